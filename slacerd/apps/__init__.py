@@ -1,0 +1,1 @@
+"""The application interface, and one module per application."""

@@ -1,0 +1,1 @@
+"""The peer on trio: sockets, the control RPC, stored state and signals."""

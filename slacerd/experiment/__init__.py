@@ -1,0 +1,1 @@
+"""What an experiment is, whichever engine or backend runs it."""

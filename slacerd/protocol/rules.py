@@ -1,0 +1,55 @@
+"""The settings of the SLACER rule, and the named sets of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from slacerd.settings import Settings, probability, setting
+
+MAX_VIEW = 256
+
+NAMED: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "slac": {"w": 1.0},
+    "steady": {"restlessness": 0.01, "shun": True, "remember": 500},
+    "satisfaction": {"restlessness": 0.0, "imitate": False},
+}
+
+
+@dataclass(frozen=True)
+class Rules(Settings):
+    """Defaults are those of `paper`; a number's source is beside it."""
+
+    rules: str = setting(
+        "paper",
+        "A named set of the settings below. The application picks one unless you do.",
+        metavar="NAME",
+        choices=tuple(NAMED),
+    )
+
+    # The paper, sections 6.1 and 6.3.
+    w: float = probability(0.9, "Chance of dropping each link on a move.")
+    m: float = probability(0.001, "Chance of mutating the strategy after a move.")
+    mr: float = probability(0.01, "Chance of mutating the links after a move.")
+    view_size: int = setting(20, "Most links that a peer holds.", low=1, high=MAX_VIEW)
+    games: int = setting(10, "Interactions that a peer starts each cycle.", low=1, high=100)
+
+    # Measured: at 0, the literal reading, peers on their own clocks take far longer to cooperate.
+    min_games: int = setting(
+        5, "After a reset, report the last utility until this many interactions.", low=0, high=1000
+    )
+
+    # The additions of `steady` and `satisfaction`, and the check from the paper's conclusion.
+    restlessness: float = probability(1.0, "Chance that a content peer still compares.")
+    shun: bool = setting(False, "A cooperator drops a neighbour that refuses it.")
+    remember: int = setting(
+        0, "Cycles for which a liar is refused.", metavar="CYCLES", low=0, high=100_000
+    )
+    witnesses: int = setting(0, "Neighbours of a peer to ask before copying it.", low=0, high=8)
+    imitate: bool = setting(True, "Compare utilities and copy strategies; otherwise only move.")
+
+    @classmethod
+    def pick(cls, given: Mapping[str, Any], default: str = "paper") -> Self:
+        """The named rules, overridden by whichever of their settings were given."""
+        name = given.get("rules", default)
+        return super().pick({"rules": name, **NAMED.get(name, {}), **given})

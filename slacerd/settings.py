@@ -1,0 +1,76 @@
+"""How a setting is declared.
+
+A group of settings is a frozen dataclass whose fields are made by `setting`. The field is the
+only declaration: `view_size` is the flag `--view-size`, the variable `SLACERD_VIEW_SIZE` and the
+TOML key `view_size`. A group is valid once built.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+from slacerd.errors import InputError
+from slacerd.text import suggestion
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What a field says about its setting, beyond its type and default."""
+
+    help: str
+    metavar: str | None
+    low: float
+    high: float
+    choices: tuple[str, ...]
+
+
+def setting(
+    default: T,
+    help: str,
+    *,
+    metavar: str | None = None,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: tuple[str, ...] = (),
+) -> T:
+    declared = Declared(help, metavar, low, high, choices)
+    return dataclasses.field(default=default, metadata={"setting": declared})
+
+
+def probability(default: float, help: str) -> float:
+    return setting(default, help, metavar="P", low=0, high=1)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The base of every group of settings."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            _check(field.name, getattr(self, field.name), field.metadata["setting"])
+
+    @classmethod
+    def pick(cls, given: Mapping[str, Any]) -> Self:
+        """Build the group from those of the given settings that belong to it."""
+        names = (field.name for field in dataclasses.fields(cls))
+        return cls(**{name: given[name] for name in names if name in given})
+
+
+def _check(name: str, value: object, declared: Declared) -> None:
+    low, high = declared.low, declared.high
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{flag(name)} must be a finite number, not {value}")
+    if isinstance(value, int | float) and not low <= value <= high:
+        allowed = f"at least {low:,}" if high == math.inf else f"between {low:,} and {high:,}"
+        raise InputError(f"{flag(name)} must be {allowed}, not {value}")
+    if isinstance(value, str) and declared.choices and value not in declared.choices:
+        hint = suggestion(value, declared.choices)
+        raise InputError(f"{flag(name)} cannot be {value!r}; {hint}")

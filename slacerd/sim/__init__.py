@@ -1,0 +1,1 @@
+"""Experiments in virtual time: the event engine and the cycle engine."""

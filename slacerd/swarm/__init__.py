@@ -1,0 +1,1 @@
+"""Experiments on real sockets: the harness, the collector and the dashboard."""

@@ -1,0 +1,1 @@
+"""Bytes in, bytes out: the codec, identities and the authenticated envelope."""
