@@ -1,0 +1,35 @@
+"""`slacerd measure`: the measures of a snapshot file."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from slacerd.cli.show import show_measures
+from slacerd.text import printable
+
+
+def measure(
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="A snapshot file, or the --out directory of a run."),
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
+    each: Annotated[bool, typer.Option("--all", help="Measure every snapshot.")] = False,
+) -> None:
+    """Measure the last snapshot of a file: cooperation, CCP, clustering and path lengths."""
+    from slacerd.analysis import measures, snapshot
+
+    if file.is_dir():
+        file /= "snapshots.jsonl"
+    snapshots = snapshot.read_snapshots(file) if each else [snapshot.read_last_snapshot(file)]
+    results = ((one.overlay, one.cycle, measures.measure(one)) for one in snapshots)
+    if as_json:
+        documents = [{"overlay": name, "cycle": cycle, **found} for name, cycle, found in results]
+        print(json.dumps(documents if each else documents[0]))
+        return
+    for number, (name, cycle, found) in enumerate(results):
+        if number:
+            print()
+        print(f"overlay {printable(name)}, cycle {cycle:g}\n{show_measures(found)}")
