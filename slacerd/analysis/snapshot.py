@@ -125,7 +125,8 @@ class Snapshot:
             (targets != sources, targets, self.offsets.astype(np.int32)),
             shape=(n, n + len(self.absent)),
         )
-        listed.resize((n, n))
+        if self.absent:
+            listed = listed[:, :n]
         listed.sum_duplicates()
         return sparse.csr_array(listed.multiply(listed.T))
 
