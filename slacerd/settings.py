@@ -55,7 +55,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            _check(field.name, getattr(self, field.name), field.metadata["setting"])
+            check(flag(field.name), getattr(self, field.name), field.metadata["setting"])
 
     @classmethod
     def pick(cls, given: Mapping[str, Any]) -> Self:
@@ -64,13 +64,14 @@ class Settings:
         return cls(**{name: given[name] for name in names if name in given})
 
 
-def _check(name: str, value: object, declared: Declared) -> None:
+def check(source: str, value: object, declared: Declared) -> None:
+    """Refuse a value that the declaration does not allow, naming where it came from."""
     low, high = declared.low, declared.high
     if isinstance(value, float) and not math.isfinite(value):
-        raise InputError(f"{flag(name)} must be a finite number, not {value}")
+        raise InputError(f"{source} must be a finite number, not {value}")
     if isinstance(value, int | float) and not low <= value <= high:
         allowed = f"at least {low:,}" if high == math.inf else f"between {low:,} and {high:,}"
-        raise InputError(f"{flag(name)} must be {allowed}, not {value}")
+        raise InputError(f"{source} must be {allowed}, not {value}")
     if isinstance(value, str) and declared.choices and value not in declared.choices:
         hint = suggestion(value, declared.choices)
-        raise InputError(f"{flag(name)} cannot be {value!r}; {hint}")
+        raise InputError(f"{source} cannot be {value!r}; {hint}")

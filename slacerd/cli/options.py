@@ -1,0 +1,124 @@
+"""Turns groups of settings into the flags of a command.
+
+Typer only collects each flag's text. `slacerd.config` types and checks it, so a value is read the
+same way, and fails in the same words, whether it came from a flag or a variable.
+"""
+
+import functools
+import inspect
+import os
+import re
+import sys
+import typing
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from slacerd import config
+from slacerd.errors import InputError
+from slacerd.settings import Settings, flag
+
+Command = Callable[..., None]
+
+_METAVARS: dict[type, str] = {int: "N", float: "X", Path: "PATH"}
+_CONFIG = typer.Option("--config", metavar="FILE", help="Read settings from this TOML file.")
+
+# The settings of every command, since one file and one environment may serve them all.
+_known: set[str] = set()
+
+
+def with_settings(
+    *groups: type[Settings], only: Collection[str] | None = None, without: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command `--config`, and a flag for each field of the groups.
+
+    The command's first parameter receives the settings that were set, for `Group.pick`. `only`
+    and `without` name fields to keep or leave out. Where groups share a name, the first has it.
+    """
+    options: dict[str, config.Option] = {}
+    parameters = [_keyword("config_file", Annotated[str | None, _CONFIG])]
+    for group in groups:
+        for name, option in config.options_of(group).items():
+            if name not in options and name not in without and (only is None or name in only):
+                options[name] = option
+                parameters.append(_flag(option, _title(group)))
+    _known.update(options)
+
+    def decorate(function: Command) -> Command:
+        @functools.wraps(function)
+        def command(config_file: str | None = None, **arguments: Any) -> None:
+            found = _gather(options, {name: arguments.pop(name) for name in options}, config_file)
+            try:
+                function({name: given.value for name, given in found.items()}, **arguments)
+            except InputError as error:
+                raise InputError(_with_sources(str(error), found)) from None
+
+        hints = typing.get_type_hints(function, include_extras=True)
+        _, *own = inspect.signature(function).parameters.values()
+        signature = inspect.Signature(
+            [p.replace(annotation=hints[p.name]) for p in own] + parameters
+        )
+        command.__signature__ = signature  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
+        return command
+
+    return decorate
+
+
+def _gather(
+    options: Mapping[str, config.Option], flags: dict[str, Any], file: str | None
+) -> dict[str, config.Given]:
+    for warning in config.stray_variables(os.environ, {*_known, "config"}):
+        print(f"warning: {warning}", file=sys.stderr)
+    file = file or os.environ.get(config.variable("config"), "").strip()
+    path = Path(os.path.expanduser(file)) if file else None
+    # Some versions of typer give an empty list for a repeatable flag that is absent.
+    flags = {name: value for name, value in flags.items() if value != []}
+    return config.gather(options, flags, os.environ, path, _known)
+
+
+def _with_sources(message: str, found: Mapping[str, config.Given]) -> str:
+    """A group's own checks speak of flags. Say so where the value came from somewhere else."""
+    named = set(re.findall(r"--[\w-]+", message))
+    notes = [
+        f"{flag(name)} was set by {given.source}"
+        for name, given in found.items()
+        if flag(name) in named and given.source != flag(name)
+    ]
+    return f"{message} ({'; '.join(notes)})" if notes else message
+
+
+def _title(group: type[Settings]) -> str:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", group.__name__)
+    return words.removesuffix(" Settings").capitalize()
+
+
+def _flag(option: config.Option, panel: str) -> inspect.Parameter:
+    names, declared, default = flag(option.name), option.declared, option.default
+    metavar = declared.metavar or _METAVARS.get(option.kind, "TEXT")
+    words = [declared.help]
+    if declared.choices:
+        words.append(f"One of: {', '.join(declared.choices)}.")
+    hint: Any = str | None
+    if option.kind is bool:
+        hint, names = bool | None, f"{names}/{flag('no_' + option.name)}"
+        default = None if default is None else "on" if default else "off"
+    elif option.kind is tuple:
+        hint, default = list[str] | None, ", ".join(default or ())
+    if default not in (None, ""):
+        words.append(f"Default: {default}.")
+    info = typer.Option(
+        names,
+        help=" ".join(words),
+        metavar=None if option.kind is bool else metavar,
+        show_default=False,
+        rich_help_panel=panel,
+    )
+    return _keyword(option.name, Annotated[hint, info])
+
+
+def _keyword(name: str, annotation: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)

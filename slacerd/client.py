@@ -1,0 +1,182 @@
+"""The Python client of a daemon's control port.
+
+    with Client("127.0.0.1:7471") as peer:
+        print(peer.strategy(), peer.links())
+
+Calls block, and every failure is a SlacerdError of one line. The client connects on its first
+call, and again after a failure or a restart of the daemon, but never sends a call twice. Use one
+client in each thread.
+"""
+
+import socket
+import time
+from typing import Any, Self, TypedDict, cast
+
+import msgpack
+
+from slacerd.endpoint import Endpoint
+from slacerd.errors import SlacerdError
+from slacerd.text import printable
+
+__all__ = ["Client", "Link", "RemoteError", "Status", "Unreachable"]
+
+CONTROL_PORT = 7471
+MAX_RESPONSE = 4 << 20
+
+
+class Unreachable(SlacerdError):
+    """No daemon answered. A call that had been sent may or may not have run."""
+
+
+class RemoteError(SlacerdError):
+    """The daemon answered with an error."""
+
+
+class Link(TypedDict):
+    id: str
+    address: str
+
+
+class Status(TypedDict):
+    id: str
+    address: str
+    overlay: str
+    strategy: str
+    utility: float
+    links: list[Link]
+
+
+class Client:
+    """`overlay` names one of a peer's applications; `peer` counts those packed in one daemon."""
+
+    def __init__(
+        self,
+        control: str | Endpoint = f"127.0.0.1:{CONTROL_PORT}",
+        token: str | None = None,
+        timeout: float = 10.0,
+    ) -> None:
+        endpoint = Endpoint.parse(str(control), CONTROL_PORT, "127.0.0.1")
+        # A file shared with the daemon says where it listens, which may be everywhere.
+        if endpoint.host in ("0.0.0.0", "::"):
+            endpoint = Endpoint("127.0.0.1", endpoint.port)
+        self.control = endpoint
+        self.timeout = timeout
+        self._token = token
+        self._socket: socket.socket | None = None
+        self._calls = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def status(self, overlay: str | None = None, peer: int = 0) -> Status:
+        return cast(Status, self.call("status", overlay, peer))
+
+    def links(self, overlay: str | None = None, peer: int = 0) -> list[Link]:
+        return cast(list[Link], self.call("links", overlay, peer))
+
+    def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
+        return cast(str, self.call("strategy", overlay, peer))
+
+    def leave(self) -> None:
+        """Ask the daemon to tell its neighbours and stop."""
+        self.call("leave")
+
+    def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
+        """Call any method. Give a longer `timeout`, in seconds, to one that waits."""
+        timeout = self.timeout if timeout is None else timeout
+        deadline = time.monotonic() + timeout
+        if self._socket is not None and _has_ended(self._socket):
+            self.close()
+        sock, self._socket = self._socket, None
+        try:
+            if sock is None:
+                sock = socket.create_connection(self.control, min(timeout, self.timeout))
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+                if self._token is not None:
+                    _result(*self._exchange(sock, "auth", (self._token,), deadline))
+            answer = self._exchange(sock, method, args, deadline)
+            # After an error the daemon may hang up, so only a success keeps the connection.
+            if answer[0] is None:
+                sock, self._socket = None, sock
+        except OSError as error:
+            raise Unreachable(self._explain(error, timeout)) from None
+        finally:
+            if sock is not None:
+                sock.close()
+        return _result(*answer)
+
+    def _exchange(
+        self, sock: socket.socket, method: str, args: tuple[Any, ...], deadline: float
+    ) -> tuple[Any, Any]:
+        self._calls = (self._calls + 1) % (1 << 32)
+        sock.settimeout(_left(deadline))
+        sock.sendall(msgpack.packb([0, self._calls, method, args]))
+        try:
+            match _receive(sock, deadline):
+                case [1, self._calls, error, result]:
+                    return error, result
+        except (ValueError, msgpack.UnpackException):
+            pass
+        raise Unreachable(f"{self.control} is not a slacerd control port; check --control")
+
+    def _explain(self, error: OSError, timeout: float) -> str:
+        where = self.control
+        match error:
+            case ConnectionRefusedError():
+                return f"no daemon at {where}; start one with `slacerd run`, or check --control"
+            case TimeoutError():
+                return f"no answer from {where} in {timeout:g} s; is it a daemon's control port?"
+            case ConnectionError():
+                return (
+                    f"{where} closed the connection; the daemon stopped or is full, "
+                    "the call was too large, or this is not its control port"
+                )
+        return f"cannot reach {where}: {error.strerror}; check --control"
+
+
+def _result(error: Any, result: Any) -> Any:
+    if error is not None:
+        raise RemoteError(printable(str(error)[:1000]))
+    return result
+
+
+def _receive(sock: socket.socket, deadline: float) -> Any:
+    # Find the end before building anything, so that a header's claim costs no memory.
+    scanner = msgpack.Unpacker(max_buffer_size=MAX_RESPONSE)
+    data = bytearray()
+    while len(data) < MAX_RESPONSE:
+        sock.settimeout(_left(deadline))
+        if not (piece := sock.recv(64 << 10)):
+            raise ConnectionResetError
+        data += piece
+        scanner.feed(piece)
+        try:
+            scanner.skip()
+        except msgpack.OutOfData:
+            continue
+        return msgpack.unpackb(data)
+    raise ValueError("too large")
+
+
+def _left(deadline: float) -> float:
+    if (left := deadline - time.monotonic()) <= 0:
+        raise TimeoutError
+    return left
+
+
+def _has_ended(sock: socket.socket) -> bool:
+    """Between calls a daemon sends nothing, so anything to read is the connection's end."""
+    sock.setblocking(False)
+    try:
+        sock.recv(1)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True

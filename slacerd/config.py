@@ -1,0 +1,218 @@
+"""Where settings come from: flags, then SLACERD_* variables, then a TOML file.
+
+Only what was really set is passed on, so defaults stay with the groups that declare them. Each
+value is typed and checked here, where an error can still name the flag, variable or key at fault.
+"""
+
+import dataclasses
+import re
+import tomllib
+import typing
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, NamedTuple, TypeVar
+
+from slacerd.errors import InputError
+from slacerd.settings import Declared, Settings, check, flag
+from slacerd.text import printable, read_text, suggestion
+
+FORMAT = 1
+MAX_FILE = 1 << 20
+PREFIX = "SLACERD_"
+
+G = TypeVar("G", bound=Settings)
+
+_EXPECTED: dict[type, str] = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    Path: "a path",
+    tuple: "text or a list of texts",
+}
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+# Kubernetes describes each service in variables, which look like ours if it is named slacerd*.
+_SERVICE = re.compile(
+    r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_(TCP|UDP|SCTP)\w*=|PORT=(tcp|udp|sctp)://)"
+)
+
+
+class Given(NamedTuple):
+    value: Any
+    source: str
+
+
+@dataclass(frozen=True)
+class Option:
+    """One setting, as those who read it from outside need it."""
+
+    name: str
+    kind: type
+    default: Any
+    declared: Declared
+
+    def from_text(self, text: str, source: str) -> Given:
+        """Read the text of a flag or a variable."""
+        parsers: dict[type, Callable[[str], Any]] = {
+            bool: lambda text: _TRUTH[text.lower()],
+            Path: _path,
+            tuple: lambda text: tuple(text.replace(",", " ").split()),
+        }
+        try:
+            value = parsers.get(self.kind, self.kind)(text)
+        except (ValueError, KeyError):
+            raise self._wrong_type(text, source) from None
+        return self._checked(value, source)
+
+    def from_value(self, value: Any, source: str, folder: Path = Path()) -> Given:
+        """Read a value that has a type already, as TOML's have. Paths start from `folder`."""
+        kind, found = self.kind, type(value)
+        if found is kind:
+            return self._checked(value, source)
+        if kind in (float, str) and found in (int, float):  # As in `w = 1` and `until = 0.9`.
+            return self.from_text(str(value), source)
+        if kind is Path and found is str:
+            return Given(folder / self.from_text(value, source).value, source)
+        items = [value] if found is str else value
+        if kind is tuple and isinstance(items, list) and all(isinstance(i, str) for i in items):
+            return self._checked(tuple(items), source)
+        if found is str and kind in (bool, int, float):
+            raise self._wrong_type(value, source, " without quotes")
+        raise self._wrong_type(value, source)
+
+    def _checked(self, value: Any, source: str) -> Given:
+        for item in value if isinstance(value, tuple) else (value,):
+            check(source, item, self.declared)
+        return Given(value, source)
+
+    def _wrong_type(self, value: Any, source: str, how: str = "") -> InputError:
+        shown = str(value).lower() if isinstance(value, bool) else repr(value)
+        return InputError(f"{source} must be {_EXPECTED[self.kind]}{how}, not {shown:.80}")
+
+
+def _path(text: str) -> Path:
+    if not text or "\0" in text:
+        raise ValueError(text)
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # No such user, so the tilde is part of the name, as in a shell.
+        return Path(text)
+
+
+def options_of(group: type[Settings]) -> dict[str, Option]:
+    hints = typing.get_type_hints(group)
+    options = {}
+    for field in dataclasses.fields(group):
+        hint = hints[field.name]
+        if typing.get_origin(hint) in (UnionType, typing.Union):
+            (hint,) = set(typing.get_args(hint)) - {NoneType}
+        kind = typing.get_origin(hint) or hint
+        if kind not in _EXPECTED:
+            raise TypeError(f"{group.__name__}.{field.name}: a setting cannot be a {hint}")
+        options[field.name] = Option(field.name, kind, field.default, field.metadata["setting"])
+    return options
+
+
+def variable(name: str) -> str:
+    return PREFIX + name.upper()
+
+
+def read_small(path: Path) -> str:
+    """The text of a file that a person writes, unless it is too large to be one."""
+    try:
+        size = path.stat().st_size
+    except OSError:
+        size = 0  # Reading it will say what is wrong.
+    if size > MAX_FILE:
+        raise InputError(f"{path} is larger than {MAX_FILE >> 20} MiB; is it the right file?")
+    return read_text(path)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file's table, less its `format` key, which is checked here."""
+    try:
+        table = tomllib.loads(read_small(path))
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {printable(str(error))}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply; is it the right file?") from None
+    version = table.pop("format", FORMAT)
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: format must be {FORMAT}, not {version!r:.80}")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this slacerd reads {FORMAT}; upgrade slacerd"
+        )
+    return table
+
+
+def from_table(group: type[G], table: Any, where: str, folder: Path = Path()) -> G:
+    """Build a group from a TOML table that holds nothing else. Errors begin with `where`."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} must be a table of keys and values, not {table!r:.80}")
+    found = _from_keys(options_of(group), table, where, folder, ())
+    try:
+        return group.pick({name: given.value for name, given in found.items()})
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _from_keys(
+    options: Mapping[str, Option],
+    table: Mapping[str, Any],
+    where: str,
+    folder: Path,
+    others: Collection[str],
+) -> dict[str, Given]:
+    found = {}
+    seen = set()
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name in seen:
+            raise InputError(f"{where}: {name} is set twice; remove one")
+        seen.add(name)
+        if name in options:
+            found[name] = options[name].from_value(value, f"{key} in {where}", folder)
+        elif isinstance(value, dict):
+            raise InputError(f"{where}: settings have no sections; remove [{printable(key)}]")
+        elif name not in others:
+            hint = suggestion(name, {*options, *others})
+            raise InputError(f"{where}: there is no setting {key!r:.80}; {hint}")
+    return found
+
+
+def gather(
+    options: Mapping[str, Option],
+    flags: Mapping[str, Any],
+    environ: Mapping[str, str],
+    file: Path | None,
+    others: Collection[str] = (),
+) -> dict[str, Given]:
+    """The settings that were set. The file may also hold `others`, which other commands take."""
+    found = {}
+    if file is not None:
+        found = _from_keys(options, read_toml(file), str(file), file.parent, others)
+    for name, option in options.items():
+        if isinstance(value := flags.get(name), str):
+            found[name] = option.from_text(value, flag(name))
+        elif value is not None:
+            found[name] = option.from_value(value, flag(name))
+        elif text := environ.get(variable(name), "").strip():
+            found[name] = option.from_text(text, variable(name))
+    return found
+
+
+def stray_variables(environ: Mapping[str, str], known: Collection[str]) -> Iterator[str]:
+    """A warning for each SLACERD_* variable that sets nothing. Its value may be a secret."""
+    variables = {variable(name) for name in known}
+    for name, value in sorted(environ.items()):
+        ours = name.startswith(PREFIX) and not _SERVICE.match(f"{name}={value}")
+        if ours and value.strip() and name not in variables:
+            hint = suggestion(name.removeprefix(PREFIX), known)
+            nearest = re.fullmatch(r"did you mean '(\w+)'\?", hint)
+            hint = f"did you mean {variable(nearest[1])}?" if nearest else "see --help"
+            yield f"{printable(name)} is not a setting and is ignored; {hint}"

@@ -1,0 +1,132 @@
+"""Opening ports, and accepting connections on them.
+
+Whatever a connection does ends only that connection. One too many is closed at once. Out of
+descriptors, the loop rests between tries, says so once, and recovers by itself.
+"""
+
+import errno
+import socket
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
+
+import structlog
+import trio
+
+from slacerd.endpoint import Endpoint
+from slacerd.errors import SlacerdError
+
+BACKLOG = 128
+REST = 0.1  # Seconds between tries while accepting fails.
+
+_FIXES = {
+    errno.EADDRINUSE: "the port is in use; stop what holds it, or choose another",
+    errno.EADDRNOTAVAIL: "this machine has no such address; choose one of its own, or 0.0.0.0",
+    errno.EACCES: "permission denied; choose a port above 1023",
+    errno.EAFNOSUPPORT: "this machine has no IPv6; choose an IPv4 address",
+    errno.EMFILE: "too many open files; raise the limit with `ulimit -n`",
+}
+
+log = structlog.get_logger()
+
+
+def bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
+    """A bound, non-blocking socket, listening if it is a stream.
+
+    [::] takes IPv4 too, or IPv4 alone where the kernel has no IPv6. A failure is a SlacerdError
+    whose `__cause__` is the OSError.
+    """
+    try:
+        try:
+            return _bind(endpoint, kind)
+        except OSError as error:
+            if endpoint.host != "::" or error.errno != errno.EAFNOSUPPORT:
+                raise
+            return _bind(Endpoint("0.0.0.0", endpoint.port), kind)
+    except OSError as error:
+        if isinstance(error, socket.gaierror):
+            cause = "the name does not resolve; check it, or give an IP address"
+        else:
+            cause = _FIXES.get(error.errno or 0, str(error.strerror))
+        protocol = "TCP" if kind == socket.SOCK_STREAM else "UDP"
+        raise SlacerdError(f"cannot listen on {endpoint} ({protocol}): {cause}") from error
+
+
+def _bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
+    found = socket.getaddrinfo(endpoint.host, endpoint.port, type=kind)
+    # Of a name's addresses, IPv4 is the one that every client can reach.
+    family, _, _, _, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+    sock = socket.socket(family, kind)
+    try:
+        sock.setblocking(False)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
+        if kind == socket.SOCK_STREAM:
+            # For a quick restart. On UDP it would let two peers share a port unawares.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+        sock.bind(address)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(BACKLOG)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+async def serve_connections(
+    listeners: Iterable[socket.socket],
+    handler: Callable[[trio.SocketStream, Endpoint], Awaitable[None]],
+    *,
+    limit: int,
+    per_host: int,
+) -> None:
+    """Run `handler(stream, remote)` for each connection, and close it after, until cancelled.
+
+    At most `limit` are open at once, and `per_host` from any one host but this one. The
+    listeners stay the caller's to close.
+    """
+    held: Counter[str] = Counter()
+
+    async def serve(sock: socket.socket, remote: Endpoint) -> None:
+        try:
+            async with trio.SocketStream(trio.socket.from_stdlib_socket(sock)) as stream:
+                await handler(stream, remote)
+        except* (OSError, trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError):
+            log.debug("connection lost", remote=str(remote))
+        except* Exception:
+            log.exception("connection failed", remote=str(remote))
+        finally:
+            sock.close()
+            held[remote.host] -= 1
+            if not held[remote.host]:
+                del held[remote.host]
+
+    async def listen(listener: socket.socket) -> None:
+        while True:
+            sock, remote = await _accept(listener)
+            if held.total() >= limit or (held[remote.host] >= per_host and not remote.is_loopback):
+                sock.close()
+                log.warning("too many connections; one refused", remote=str(remote))
+            else:
+                held[remote.host] += 1
+                nursery.start_soon(serve, sock, remote)
+
+    async with trio.open_nursery() as nursery:
+        for listener in listeners:
+            nursery.start_soon(listen, listener)
+
+
+async def _accept(listener: socket.socket) -> tuple[socket.socket, Endpoint]:
+    warned = False
+    while True:
+        await trio.lowlevel.wait_readable(listener)
+        try:
+            sock, (host, port, *_) = listener.accept()
+        except (BlockingIOError, ConnectionError):
+            continue  # The caller gave up while it waited.
+        except OSError as error:
+            if not warned:
+                log.warning("cannot accept connections; retrying", cause=error.strerror)
+            warned = True
+            await trio.sleep(REST)
+        else:
+            return sock, Endpoint(host.removeprefix("::ffff:") if "." in host else host, port)

@@ -1,0 +1,201 @@
+"""The data directory: who a peer is, and what it knew when it last ran.
+
+- One process holds a directory at a time. The kernel frees the lock however that process ends.
+- A file is written beside its place, synced and renamed, so it is always whole, old or new.
+- An identity cannot be made again, so a damaged one is refused and never overwritten.
+- State can be learnt again, so a damaged file is set aside. A newer format is left alone.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import re
+import socket
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import structlog
+
+from slacerd.daemon.secrets import KEY_SIZE, DamagedKey, decode_key, encode_key
+from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError, SlacerdError
+from slacerd.text import printable
+
+FORMAT = 1
+MAX_PEERS = 512
+MAX_OVERLAYS = 64
+MAX_NAME = 256
+MAX_STATE_FILE = 1 << 20  # More than the three bounds above can add up to.
+
+_RESTORE = "restore it, or remove it to become a new peer"
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class PeerState:
+    """Each overlay's strategy, and known peers as (hex id, "HOST:PORT"), the best first."""
+
+    strategies: dict[str, str] = field(default_factory=dict)
+    peers: list[tuple[str, str]] = field(default_factory=list)
+
+
+class DataDir:
+    """Holds the directory while entered. `index` counts the peers packed into one process."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = -1
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as undo:
+            try:
+                self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+                lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+                undo.callback(os.close, lock)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                holder = printable(os.pread(lock, 100, 0).decode(errors="replace").strip())
+                raise SlacerdError(
+                    f"{self.path} is in use by {holder or 'another process'}; "
+                    "stop it, or choose another --data-dir"
+                ) from None
+            except OSError as error:
+                cause = "it is not a directory" if isinstance(error, FileExistsError) else None
+                raise SlacerdError(
+                    f"cannot use {self.path}: {cause or error.strerror}; choose another --data-dir"
+                ) from None
+            undo.pop_all()
+        with contextlib.suppress(OSError):  # The name is a courtesy, which a full disk may deny.
+            os.ftruncate(lock, 0)
+            os.write(lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+        self._lock = lock
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        # The file stays: were it removed, two processes could each lock a file of that name.
+        os.close(self._lock)
+        self._lock = -1
+
+    def identity(self, index: int = 0) -> bytes:
+        """The peer's private key, made on first use."""
+        path = self._file("identity", index, ".key")
+        if os.path.lexists(path):
+            return _read_identity(path)
+        key = os.urandom(KEY_SIZE)
+        try:
+            _write(path, encode_key("identity", key) + "\n")
+        except OSError as error:
+            raise SlacerdError(
+                f"cannot write {path}: {error.strerror}; fix that, or choose another --data-dir"
+            ) from None
+        return key
+
+    def load(self, index: int = 0) -> PeerState:
+        """What was last saved, or an empty state."""
+        path = self._file("state", index, ".json")
+        try:
+            with path.open("rb") as file:
+                return _parse_state(file.read(MAX_STATE_FILE + 1), path)
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise SlacerdError(f"cannot read {path}: {error.strerror}; fix or remove it") from None
+        except (ValueError, RecursionError):
+            aside = path.with_name(path.name + ".damaged")
+            with contextlib.suppress(OSError):
+                path.replace(aside)
+            log.warning("damaged state set aside", file=str(aside))
+        return PeerState()
+
+    def save(self, index: int, state: PeerState) -> None:
+        """Store as much of the state as the bounds allow. On OSError the old file stands.
+
+        This waits for the disk, and may be called from a thread.
+        """
+        strategies = [pair for pair in state.strategies.items() if all(map(_is_name, pair))]
+        entries = ({"id": id, "address": address} for id, address in state.peers)
+        document = {
+            "format": FORMAT,
+            "strategies": dict(strategies[:MAX_OVERLAYS]),
+            "peers": list(filter(_is_peer, entries))[:MAX_PEERS],
+        }
+        _write(self._file("state", index, ".json"), json.dumps(document) + "\n")
+
+    def _file(self, stem: str, index: int, suffix: str) -> Path:
+        if self._lock < 0:
+            raise RuntimeError("a DataDir is used only inside its `with` block")
+        return self.path / (f"{stem}-{index}{suffix}" if index else stem + suffix)
+
+
+def _read_identity(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            text = file.read(1024).decode("utf-8-sig", "replace")
+        key = decode_key("identity", text.strip(), str(path))
+    except OSError as error:
+        raise SlacerdError(f"cannot read {path}: {error.strerror}; {_RESTORE}") from None
+    except DamagedKey as error:
+        raise InputError(f"{error}; {_RESTORE}") from None
+    if (mode := path.stat().st_mode & 0o777) & 0o077:
+        try:
+            path.chmod(0o600)
+            log.warning("identity was open to other users; now 0600", file=str(path), was=oct(mode))
+        except OSError:  # A secret that an orchestrator mounted is read-only.
+            log.warning("identity is open to other users", file=str(path), mode=oct(mode))
+    return key
+
+
+def _parse_state(data: bytes, path: Path) -> PeerState:
+    document = json.loads(data) if len(data) <= MAX_STATE_FILE else None
+    match document:
+        case {"format": int(version)} if version > FORMAT:
+            raise InputError(
+                f"{path} has format {version}, and this slacerd reads {FORMAT}; "
+                "upgrade slacerd, or remove the file"
+            )
+        case {"format": 1, "strategies": dict(strategies), "peers": list(peers)} if (
+            len(strategies) <= MAX_OVERLAYS
+            and len(peers) <= MAX_PEERS
+            and all(map(_is_name, [*strategies, *strategies.values()]))
+            and all(map(_is_peer, peers))
+        ):
+            return PeerState(strategies, [(peer["id"], peer["address"]) for peer in peers])
+    raise ValueError("not a peer's state")
+
+
+def _is_name(name: Any) -> bool:
+    return isinstance(name, str) and len(name) <= MAX_NAME
+
+
+def _is_peer(entry: Any) -> bool:
+    match entry:
+        case {"id": str(id), "address": str(address)} if _is_name(address):
+            with contextlib.suppress(InputError):
+                has_port = Endpoint.parse(address, 0).port != 0
+                return has_port and bool(re.fullmatch("([0-9a-f]{2}){1,64}", id))
+    return False
+
+
+def _write(path: Path, text: str) -> None:
+    # The name is fixed, so crashes leave at most one behind; the lock makes that safe.
+    draft = path.with_name(path.name + ".new")
+    try:
+        draft.unlink(missing_ok=True)
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise
+    with contextlib.suppress(OSError):  # Some file systems cannot sync a directory.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
