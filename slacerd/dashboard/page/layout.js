@@ -1,0 +1,124 @@
+// Who sits where.
+//
+// Under the paper's rules nearly every peer joins another tribe every cycle, so a layout that
+// followed peers would throw every dot across the screen. Here the dots stay and the peers change
+// seats. The rules:
+//   - a peer sits beside the friends with whom it shares most friends, so a tribe is one patch;
+//   - cooperative tribes sit nearer the centre, so a seat changes colour when the front passes;
+//   - a peer that kept its links keeps its place;
+//   - a dot leans towards its tribe, by at most MAX_LEAN, which opens gaps between tribes.
+
+import { Seats, radiusOf, ranks } from "./seats.js";
+
+const ROUNDS = 14;
+const SORTING_ROUNDS = 8; // the first rounds, which also move cooperators inwards
+const MAX_LEAN = 1.1;
+
+/** Lay a frame out, starting from the layout on show, if any. With `hold`, nobody moves. */
+export function arrange(frame, previous, hold) {
+  const seats = new Seats(frame.size);
+  const home = homes(frame, previous, seats);
+  const seatOf = hold ? keepSeats(frame, previous, seats) : chooseSeats(frame, home, seats);
+  const seated = positions(seats, seatOf);
+  return { frame, seats, seatOf, ...(hold ? seated : lean(frame, seated)) };
+}
+
+const positions = (seats, seatOf) => ({
+  x: Float64Array.from(seatOf, (seat) => seats.x[seat]),
+  y: Float64Array.from(seatOf, (seat) => seats.y[seat]),
+});
+
+/** Where each peer last sat, and how firmly it belongs there: the share of links that it kept. */
+function homes(frame, previous, seats) {
+  const home = { x: seats.x.slice(), y: seats.y.slice(), grip: new Float64Array(frame.size) };
+  if (!previous) return home;
+  const was = frame.ids.map((id) => previous.frame.indexOf.get(id));
+  was.forEach((then, peer) => {
+    if (then === undefined) return;
+    home.x[peer] = previous.seats.x[previous.seatOf[then]];
+    home.y[peer] = previous.seats.y[previous.seatOf[then]];
+    const [before, now] = [previous.frame.friends[then], frame.friends[peer]];
+    const kept = now.filter((friend) => before.includes(was[friend])).length;
+    home.grip[peer] = kept / Math.max(before.length, now.length, 1);
+  });
+  return home;
+}
+
+function keepSeats(frame, previous, seats) {
+  const free = new Set(ranks(seats.count));
+  const seatOf = Int32Array.from(frame.ids, (id) => {
+    const seat = previous?.seatOf[previous.frame.indexOf.get(id)];
+    return free.delete(seat) ? seat : -1;
+  });
+  const vacant = free.values();
+  return seatOf.map((seat) => (seat < 0 ? vacant.next().value : seat));
+}
+
+function chooseSeats(frame, home, seats) {
+  let cooperation = Float64Array.from(frame.kind, (kind) => +frame.kinds[kind].cooperative);
+  for (let i = 0; i < 2; i++) [cooperation] = blend(frame, [cooperation], null);
+
+  let at = home;
+  let seatOf;
+  for (let round = 0; round < ROUNDS; round++) {
+    const sorting = round < SORTING_ROUNDS;
+    let [x, y] = [at.x, at.y];
+    // At first every friend pulls; later only those nearby, or one far friend would tear a tribe.
+    for (let i = 0; i < 3; i++) [x, y] = blend(frame, [x, y], round < 4 ? null : { ...at, reach: 5 });
+    spreadOut(x, y, cooperation, sorting ? 0.7 : 0);
+    home.grip.forEach((grip, peer) => {
+      x[peer] += (home.x[peer] - x[peer]) * grip ** 2;
+      y[peer] += (home.y[peer] - y[peer]) * grip ** 2;
+    });
+    seatOf = seats.deal(x, y, round);
+    at = positions(seats, seatOf);
+  }
+  return seatOf;
+}
+
+/** Average each column over a peer and its friends, by closeness and, given `near`, by distance. */
+function blend(frame, columns, near) {
+  const blended = columns.map((column) => column.slice());
+  for (let peer = 0; peer < frame.size; peer++) {
+    const [friends, closeness] = [frame.friends[peer], frame.closeness[peer]];
+    let total = 0.2;
+    for (const column of blended) column[peer] *= total;
+    for (let i = 0; i < friends.length; i++) {
+      const friend = friends[i];
+      let weight = closeness[i];
+      if (near) {
+        const apart = (near.x[peer] - near.x[friend]) ** 2 + (near.y[peer] - near.y[friend]) ** 2;
+        weight /= 1 + (apart / near.reach ** 2) ** 2;
+      }
+      total += weight;
+      for (let c = 0; c < columns.length; c++) blended[c][peer] += weight * columns[c][friend];
+    }
+    for (const column of blended) column[peer] /= total;
+  }
+  return blended;
+}
+
+/** Averaging shrinks the picture. Stretch it over the disc again, cooperators first by `bias`. */
+function spreadOut(x, y, cooperation, bias) {
+  const distance = x.map((_, peer) => Math.hypot(x[peer], y[peer]) || 1e-9);
+  const order = ranks(x.length).sort((a, b) => distance[a] - distance[b]);
+  const key = new Float64Array(x.length);
+  order.forEach((peer, rank) => (key[peer] = rank / x.length - bias * cooperation[peer]));
+  order.sort((a, b) => key[a] - key[b]);
+  order.forEach((peer, rank) => {
+    x[peer] *= radiusOf(rank) / distance[peer];
+    y[peer] *= radiusOf(rank) / distance[peer];
+  });
+}
+
+function lean(frame, seated) {
+  let [x, y] = [seated.x, seated.y];
+  for (let i = 0; i < 4; i++) [x, y] = blend(frame, [x, y], { ...seated, reach: 3 });
+  for (let peer = 0; peer < frame.size; peer++) {
+    const [dx, dy] = [x[peer] - seated.x[peer], y[peer] - seated.y[peer]];
+    const share = Math.min(0.36, MAX_LEAN / Math.hypot(dx, dy));
+    x[peer] = seated.x[peer] + dx * share;
+    y[peer] = seated.y[peer] + dy * share;
+  }
+  return { x, y };
+}

@@ -1,0 +1,47 @@
+// The figures and charts beside the graph, for the moment on show.
+
+import { curves, histogram } from "./charts.js";
+import { byId, count, decimal, html, percent, say } from "./dom.js";
+
+const HEALTH = ["answered", "spread", "lag", "drops"];
+
+export function drawPanels(view) {
+  const { shown, moments } = view;
+  const shares = ["cooperation", "ccp", "largest_component"];
+  for (const key of shares) say(key, percent(shown[key]));
+  say("clustering", decimal(shown.clustering));
+  say("path_length", (shown.paths_sampled ? "≈ " : "") + decimal(shown.path_length));
+  say("mean_degree", decimal(shown.mean_degree, 1));
+  say("answered", count(shown.answered) + (shown.asked == null ? "" : ` of ${count(shown.asked)}`));
+  say("spread", decimal(shown.spread, 3));
+  say("lag", decimal(shown.lag, 3));
+  say("drops", count(shown.drops));
+  byId("answered").classList.toggle("short", shown.answered < shown.asked);
+
+  // A simulation has no health to report. Panels are hidden first, as that resizes the others.
+  const reported = HEALTH.filter((key) => moments.some((moment) => moment[key] != null));
+  byId("health").hidden = !reported.length;
+  for (const key of HEALTH) byId(key).parentElement.hidden = !reported.includes(key);
+
+  curves(byId("shares-chart"), shares, view, { shares: true });
+  curves(byId("clustering-chart"), ["clustering"], view);
+  curves(byId("path_length-chart"), ["path_length"], view);
+  histogram(byId("degrees-chart"), view);
+  for (const key of reported) curves(byId(`${key}-chart`), [key], view, { bare: true });
+}
+
+export function listEvents(events, onSeek) {
+  byId("events").hidden = !events.length;
+  byId("event-list").replaceChildren(
+    ...events.map(({ cycle, label }) => {
+      const button = html("button", {}, html("span", {}, `cycle ${count(cycle)}`), html("bdi", {}, label));
+      button.onclick = () => onSeek(cycle);
+      return html("li", {}, button);
+    }),
+  );
+}
+
+export function listSettings(settings) {
+  const entry = ([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
+  byId("setting-list").replaceChildren(...Object.entries(settings).map(entry));
+}
