@@ -1,0 +1,235 @@
+import asyncio
+import contextlib
+import socket
+import struct
+import sys
+
+import aio_msgpack_rpc
+import msgpack
+import pytest
+import trio
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from structlog.testing import capture_logs
+
+from slacerd.daemon import rpc
+from slacerd.daemon.rpc_codec import MAX_RESPONSE
+from tests.control.server import LINKS, TOKEN, Wire, serving, until
+
+pytestmark = pytest.mark.timeout(60)
+
+
+async def test_errors_are_answers_and_the_connection_goes_on():
+    async with serving() as server:
+        wire = await Wire.to(server)
+        assert await wire.call("refuse", "no") == ("no", None)
+        assert "did you mean 'status'" in (await wire.call("staus"))[0]
+        assert "call status([overlay], [peer])" in (await wire.call("status", 1, 2, 3))[0]
+        assert "peer must be an integer" in (await wire.call("status", None, "1"))[0]
+        assert "ask for less" in (await wire.call("zeros", MAX_RESPONSE))[0]
+        assert await wire.call("status", "pd") == (None, {"overlay": "pd", "peer": 0})
+
+
+@pytest.mark.parametrize("method", ["crash", "crash_later", "unpackable"])
+async def test_a_failing_method_is_logged_and_its_details_stay_there(method):
+    with capture_logs() as logs:
+        async with serving() as server:
+            wire = await Wire.to(server)
+            assert await wire.call(method) == (
+                f"{method} failed inside the daemon; see its log",
+                None,
+            )
+            assert await wire.call("note", 1) == (None, 1)
+    assert [line["method"] for line in logs if "exc_info" in line] == [method]
+
+
+async def test_notifications_run_in_order_and_are_never_answered():
+    async with serving() as server:
+        wire = await Wire.to(server)
+        await wire.send([2, "note", [1]], [2, "absent", []], [2, "crash", []], [2, "note", [2]])
+        assert await wire.call("note", 3) == (None, 3)
+        assert server.notes == [1, 2, 3]
+
+
+async def test_a_slow_call_holds_up_nobody_and_calls_in_flight_are_bounded():
+    async with serving() as server:
+        slow, other = await Wire.to(server), await Wire.to(server)
+        await slow.send(*([0, id, "wait", []] for id in range(rpc.MAX_IN_FLIGHT)))
+        assert "in flight" in (await slow.call("wait"))[0]
+        assert await slow.call("note", 1) == await other.call("note", 1) == (None, 1)
+        server.gate.set()
+        answers = [await slow.receive() for _ in range(rpc.MAX_IN_FLIGHT)]
+        assert sorted(answers) == [[1, id, None, "opened"] for id in range(rpc.MAX_IN_FLIGHT)]
+
+
+async def test_a_burst_of_quick_async_calls_is_not_refused():
+    async with serving() as server:
+        server.gate.set()
+        wire = await Wire.to(server)
+        await wire.send(*([0, id, "wait", []] for id in range(200)))
+        assert {(await wire.receive())[3] for _ in range(200)} == {"opened"}
+
+
+async def test_a_client_that_has_finished_sending_still_gets_its_answer():
+    async with serving() as server:
+        wire = await Wire.to(server)
+        await wire.send([0, 1, "wait", []])
+        await wire.stream.send_eof()
+        await until(lambda: server.waiting)
+        server.gate.set()
+        assert [await wire.receive(), await wire.receive()] == [[1, 1, None, "opened"], None]
+
+
+@pytest.mark.parametrize("reset", [False, True])
+async def test_a_caller_that_goes_ends_only_its_own_calls(reset, monkeypatch):
+    monkeypatch.setattr(rpc, "LINGER", 0)
+    async with serving() as server:
+        wire, other = await Wire.to(server), await Wire.to(server)
+        await wire.send([0, 1, "wait", []])
+        await until(lambda: server.waiting)
+        wire.stream.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+        await wire.stream.aclose()
+        await until(lambda: not server.waiting)
+        assert await other.call("note", 1) == (None, 1)
+
+
+async def test_the_call_that_stops_the_server_is_answered():
+    async with serving() as server:
+        assert await (await Wire.to(server)).call("leave") == (None, None)
+        await server.stopped.wait()
+
+
+async def test_a_web_page_cannot_call_anything():
+    body = msgpack.packb([0, 1, "note", [1]])
+    async with serving() as server:
+        wire = await Wire.to(server)
+        await wire.stream.send_all(b"POST / HTTP/1.1\r\nContent-Type: text/plain\r\n\r\n" + body)
+        assert await wire.receive() is None
+        assert server.notes == []
+
+
+async def test_nothing_runs_before_the_token_and_each_connection_needs_it():
+    async with serving(TOKEN) as server:
+        wire, other = await Wire.to(server), await Wire.to(server)
+        await wire.send([2, "note", [1]])
+        assert await wire.call("note", 2) == await wire.call("absent")
+        assert "must be" in (await wire.call("auth", None))[0]
+        assert await wire.call("auth", TOKEN) == (None, True)
+        assert await wire.call("note", 3) == (None, 3)
+        assert "call auth(token) first" in (await other.call("note", 4))[0]
+        assert server.notes == [3]
+
+
+@pytest.mark.parametrize("guess", ["", TOKEN[:-1], TOKEN + "\0", "é" * 16, b"\xff"])
+async def test_a_wrong_token_gets_no_second_try_and_is_not_logged(guess):
+    with capture_logs() as logs:
+        async with serving(TOKEN) as server:
+            wire = await Wire.to(server)
+            await wire.send([0, 1, "auth", [guess]], [0, 2, "auth", [TOKEN]], [0, 3, "note", [1]])
+            assert "wrong token" in (await wire.receive())[2]
+            assert await wire.receive() is None
+    assert server.notes == []
+    assert logs
+    assert TOKEN[:-1] not in repr(logs)
+
+
+async def test_calls_without_the_token_do_not_keep_a_connection_open(mock_clock):
+    async with serving(TOKEN) as server:
+        stranger, friend = await Wire.to(server), await Wire.to(server)
+        await friend.call("auth", TOKEN)
+        for _ in range(2):
+            await stranger.call("status")
+            mock_clock.jump(0.6 * rpc.AUTH_TIMEOUT)
+        assert await stranger.receive() is None
+        assert await friend.call("note", 1) == (None, 1)
+
+
+async def test_only_a_whole_call_or_one_in_flight_keeps_a_connection_open(mock_clock):
+    async with serving() as server:
+        dripping, busy, polling = [await Wire.to(server) for _ in range(3)]
+        await dripping.call("status")
+        await polling.send([0, 1, "wait", []])
+        await polling.call("status")
+        for byte in (b"\x94", b"\x00"):
+            await dripping.stream.send_all(byte)
+            await busy.call("status")
+            mock_clock.jump(0.6 * rpc.IDLE_TIMEOUT)
+        assert await dripping.receive() is None
+        assert await busy.call("note", 1) == (None, 1)
+        server.gate.set()
+        assert await polling.receive() == [1, 1, None, "opened"]
+        mock_clock.jump(rpc.IDLE_TIMEOUT)
+        assert await polling.receive() is None
+
+
+async def test_a_client_that_does_not_read_is_not_served_and_then_dropped(monkeypatch):
+    monkeypatch.setattr(rpc, "SEND_TIMEOUT", 0.2)
+    async with serving() as server:
+        deaf = await Wire.to(server)
+        await deaf.send([0, 0, "wait", []], *[[0, 1, "zeros", [1 << 20]]] * 200)
+        await until(lambda: server.notes)
+        await until(lambda: not server.waiting)
+        assert len(server.notes) < 50  # What the kernel's buffers took.
+        assert await (await Wire.to(server)).call("strategy") == (None, "cooperate")
+
+
+async def test_connections_are_bounded(monkeypatch):
+    monkeypatch.setattr(rpc, "MAX_CONNECTIONS", 3)
+    async with serving() as server:
+        *held, extra = [await Wire.to(server) for _ in range(4)]
+        assert await extra.receive() is None
+        assert [await wire.call("note", 1) for wire in held] == [(None, 1)] * 3
+
+
+calls = st.tuples(
+    st.just(0),
+    st.integers(0, 9),
+    st.sampled_from(["note", "status", "auth", "refuse"]),
+    st.lists(st.none() | st.integers(-9, 9) | st.text() | st.binary(), max_size=2),
+)
+
+
+@settings(max_examples=60)
+@given(st.lists(calls.map(msgpack.packb) | st.binary(), max_size=6))
+async def test_no_stream_runs_a_method_without_the_token_or_hurts_the_server(pieces):
+    with capture_logs() as logs:
+        async with serving(TOKEN) as server:
+            wire, friend = await Wire.to(server), await Wire.to(server)
+            await wire.stream.send_all(b"".join(pieces))
+            with contextlib.suppress(trio.BrokenResourceError):  # It may have hung up already.
+                await wire.stream.send_eof()
+            while answer := await wire.receive():
+                assert isinstance(answer[2], str)
+            assert await friend.call("auth", TOKEN) == (None, True)
+    assert server.notes == []
+    assert not [line for line in logs if line["log_level"] == "error"]
+
+
+async def test_aio_msgpack_rpc_is_a_client():
+    async def session(port):
+        client = aio_msgpack_rpc.Client(*await asyncio.open_connection("127.0.0.1", port))
+        await client.call("auth", TOKEN)
+        await client.notify("note", "hello")
+        with pytest.raises(aio_msgpack_rpc.error.RPCResponseError, match="because"):
+            await client.call("refuse", "because")
+        answers = [await client.call("links"), await client.call("strategy")]
+        client.close()
+        return answers
+
+    async with serving(TOKEN) as server:
+        answers = await trio.to_thread.run_sync(asyncio.run, session(server.port))
+    assert answers == [LINKS, "cooperate"]
+    assert server.notes == ["hello"]
+
+
+async def test_pynvim_is_a_client():
+    # In a process of its own, since it installs signal handlers.
+    script = (
+        "import sys, pynvim.msgpack_rpc as rpc\n"
+        "session = rpc.tcp_session('127.0.0.1', int(sys.argv[1]))\n"
+        "print([session.request('links'), session.request(b'strategy', b'pd')])"
+    )
+    async with serving() as server:
+        command = [sys.executable, "-c", script, str(server.port)]
+        done = await trio.run_process(command, capture_stdout=True)
+    assert done.stdout.decode().strip() == str([LINKS, "cooperate"])
