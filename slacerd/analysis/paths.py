@@ -20,6 +20,8 @@ MAX_DEPTH = 128
 # Links are followed in columns: everyone's first, everyone's second... Hubs do the rest singly.
 COLUMNS = 32
 
+Bits = NDArray[np.uint64]
+
 
 class Paths:
     def __init__(self, graph: Graph) -> None:
@@ -54,10 +56,12 @@ class Paths:
         frontier = np.zeros((len(relays), -(-len(search) // 64)), dtype=np.uint64)
         frontier[self._sources, search >> 6] = np.uint64(1) << (search & 63)
         unseen = ~frontier
+        reached, scratch = np.empty_like(frontier), np.empty_like(frontier)
         dead_ends = np.flatnonzero(~relays)
         pairs = hops = 0
         for depth in range(1, MAX_DEPTH):
-            frontier = self._spread(frontier)
+            self._spread(frontier, reached, scratch)
+            frontier, reached = reached, frontier
             frontier &= unseen
             found = int(np.bitwise_count(frontier).sum())
             if not found:
@@ -68,15 +72,16 @@ class Paths:
             frontier[dead_ends] = 0
         return None
 
-    def _spread(self, frontier: NDArray[np.uint64]) -> NDArray[np.uint64]:
-        reached = frontier.take(self._columns[0], axis=0)
+    def _spread(self, frontier: Bits, reached: Bits, scratch: Bits) -> None:
+        # In its default mode, take() writes to a buffer of its own first.
+        frontier.take(self._columns[0], axis=0, out=reached, mode="clip")
         for column in self._columns[1:]:
-            reached[: len(column)] |= frontier.take(column, axis=0)
+            rows = slice(len(column))
+            reached[rows] |= frontier.take(column, axis=0, out=scratch[rows], mode="clip")
         offsets, targets = self._graph.indptr, self._graph.indices
         for hub in range(self._hubs):
             rest = targets[offsets[hub] + COLUMNS : offsets[hub + 1]]
             reached[hub] |= np.bitwise_or.reduce(frontier.take(rest, axis=0), axis=0)
-        return reached
 
     def _search_apart(self, relays: Mask) -> tuple[int, int]:
         # Only relays lead on. A source must too, so each search starts from a copy of it.
