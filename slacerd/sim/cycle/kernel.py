@@ -1,0 +1,334 @@
+"""One cycle of the paper's section 6, compiled.
+
+Links are symmetric after every step, and a view never holds its own peer, a peer twice or too many.
+Nothing here allocates or holds the GIL, so independent runs can be threads. All compiled code is in
+this one file because numba's cache notices edits only to the file of the function that it holds.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Means of equal payoffs differ by rounding alone, and that must not break a tie.
+TIE = 1e-12
+
+# A Newscast entry is the number of the exchange that made it, above the peer's position. So the
+# fresher entry is the greater.
+PEER_BITS = 24
+PEER_MASK = (1 << PEER_BITS) - 1
+NO_ENTRY = -1
+
+PEER = np.dtype(
+    [("earned", "f8"), ("last_utility", "f8"), ("games", "i4"), ("cooperates", "u1")], align=True
+)
+
+
+class Model(NamedTuple):
+    w: float
+    m: float
+    mr: float
+    games: int
+    min_games: int
+    payoffs: tuple[float, float, float, float]  # P, T, S, R: indexed by own move, then the other's
+    asynchronous: bool
+    newscast: bool
+    reset_together: bool
+    inherit: bool
+
+
+class State(NamedTuple):
+    peers: NDArray[Any]  # of PEER
+    views: NDArray[np.uint32]  # row i: how many links peer i has, and then those links
+    caches: NDArray[np.int64]  # row i: entries, freshest first, and then at least one NO_ENTRY
+    merged_in: NDArray[np.int64]  # the exchange that last took an entry for this peer
+    order: NDArray[np.int32]  # in which peers gossip
+    turns: NDArray[np.uint16]  # games that each has yet to start in this cycle
+    scratch: NDArray[np.int64]
+    exchanges: NDArray[np.int64]  # one counter
+    rng: NDArray[np.uint64]  # one word
+
+
+# Without its runtime, numba does not count references to every array on every call.
+_jit = functools.partial(
+    cast(Any, numba.njit), nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
+)
+
+
+def _compiled(function: F) -> F:
+    return cast(F, _jit(function, cache=True))
+
+
+def _inlined(function: F) -> F:
+    """For compiled callers only: a way in from Python takes longer to compile than the body."""
+    return cast(F, _jit(function, forceinline=True, no_cpython_wrapper=True))
+
+
+def _emit_prefetch(context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(prefetch, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(numba.intp), emit
+
+
+_prefetch: Any = intrinsic(_emit_prefetch)
+
+
+@_inlined
+def _fetch_row(table: NDArray[Any], i: int) -> None:
+    """Start loading a row. A large network spends most of its time waiting for memory."""
+    start = np.intp(table.ctypes.data) + i * table.strides[0]
+    _prefetch(start)
+    _prefetch(start + table.strides[0] // 2)
+    _prefetch(start + table.strides[0] - 1)
+
+
+@_inlined
+def _random_bits(s: State) -> int:
+    """32 bits of SplitMix64. Unlike a call into numpy's generators, this is inlined."""
+    s.rng[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = s.rng[0]
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return int(np.int64(z >> np.uint64(32)))
+
+
+@_inlined
+def _below(s: State, n: int) -> int:
+    # The mask changes nothing, but spares every use as an index a test for a negative one.
+    return (_random_bits(s) * n) >> 32 & PEER_MASK
+
+
+@_inlined
+def _chance(s: State, p: float) -> bool:
+    return _random_bits(s) < p * 2.0**32
+
+
+@_inlined
+def _forget(s: State, i: int, j: int) -> None:
+    """One end of dropping a link: the last of i's links takes the place of j."""
+    held = s.views[i, 0]
+    slot = 1
+    while s.views[i, slot] != j:
+        slot += 1
+    s.views[i, slot] = s.views[i, held]
+    s.views[i, 0] = held - 1
+
+
+@_inlined
+def _drop_link(s: State, i: int, slot: int) -> None:
+    held = s.views[i, 0]
+    _forget(s, s.views[i, slot], i)
+    s.views[i, slot] = s.views[i, held]
+    s.views[i, 0] = held - 1
+
+
+@_inlined
+def _hold(s: State, i: int, j: int) -> None:
+    """One end of adding a link. A full view first drops a random one."""
+    view_size = s.views.shape[1] - 1
+    if s.views[i, 0] == view_size:
+        _drop_link(s, i, 1 + _below(s, view_size))
+    s.views[i, 0] += 1
+    s.views[i, s.views[i, 0]] = j
+
+
+@_inlined
+def _add_link(s: State, i: int, j: int) -> None:
+    if i == j:
+        return
+    for slot in range(1, s.views[i, 0] + 1):
+        if s.views[i, slot] == j:
+            return
+    _hold(s, i, j)
+    _hold(s, j, i)
+
+
+@_inlined
+def _drop_links(s: State, i: int, w: float) -> None:
+    for slot in range(s.views[i, 0], 0, -1):
+        if _chance(s, w):
+            _drop_link(s, i, slot)
+
+
+@_inlined
+def _random_peer(s: State, model: Model, i: int) -> int:
+    if model.newscast and s.caches[i, 0] != NO_ENTRY:
+        while True:
+            entry = s.caches[i, _below(s, s.caches.shape[1] - 1)]
+            if entry != NO_ENTRY:
+                return int(entry & PEER_MASK)
+    # A peer that knows nobody is introduced to someone, as a daemon is by its seeds.
+    j = _below(s, len(s.peers) - 1)
+    return j + (j >= i)
+
+
+@_inlined
+def _exchange(s: State, i: int, j: int) -> None:
+    """Both keep a fresh entry for the other, and the freshest of the rest of both caches."""
+    s.exchanges[0] += 1
+    now = s.exchanges[0]
+    size = s.caches.shape[1] - 1
+    s.merged_in[i] = s.merged_in[j] = now
+    these, those = s.caches[i], s.caches[j]
+    a = b = 0
+    kept = 1
+    while kept < size:
+        mine, theirs = these[np.uint64(a)], those[np.uint64(b)]
+        entry = max(mine, theirs)
+        if entry == NO_ENTRY:
+            break
+        a += mine >= theirs
+        b += theirs >= mine
+        s.scratch[np.uint64(kept)] = entry
+        kept += s.merged_in[entry & PEER_MASK] != now
+        s.merged_in[entry & PEER_MASK] = now
+    for slot in range(1, size):
+        these[slot] = those[slot] = s.scratch[slot] if slot < kept else NO_ENTRY
+    these[0] = now << PEER_BITS | j
+    those[0] = now << PEER_BITS | i
+
+
+@_inlined
+def _gossip(s: State, model: Model) -> None:
+    # A new order each cycle, or the same peers would always end it with the freshest entries.
+    n = len(s.order)
+    for k in range(n - 1, 0, -1):
+        other = _below(s, k + 1)
+        s.order[k], s.order[other] = s.order[other], s.order[k]
+    j = _random_peer(s, model, s.order[0])
+    for k in range(n):
+        _fetch_row(s.caches, s.order[min(k + 4, n - 1)])
+        next_j = _random_peer(s, model, s.order[min(k + 1, n - 1)])
+        _fetch_row(s.caches, next_j)
+        _exchange(s, s.order[k], j)
+        j = next_j
+
+
+@_inlined
+def _play(s: State, model: Model, i: int) -> None:
+    if s.views[i, 0] == 0:
+        _add_link(s, i, _random_peer(s, model, i))
+    me, other = s.peers[i], s.peers[s.views[i, 1 + _below(s, s.views[i, 0])]]
+    me.earned += model.payoffs[2 * me.cooperates + other.cooperates]
+    other.earned += model.payoffs[2 * other.cooperates + me.cooperates]
+    me.games += 1
+    other.games += 1
+
+
+@_inlined
+def _utility(peer: Any, min_games: int) -> float:
+    if peer.games < min_games:
+        return float(peer.last_utility)
+    return float(peer.earned / max(peer.games, 1))
+
+
+@_inlined
+def _reset(peer: Any) -> None:
+    if peer.games:
+        peer.last_utility = peer.earned / peer.games
+    peer.earned = 0.0
+    peer.games = 0
+
+
+@_inlined
+def _compare(s: State, model: Model, i: int, j: int) -> None:
+    """The paper's Figure 1."""
+    me, other = s.peers[i], s.peers[j]
+    mine, theirs = _utility(me, model.min_games), _utility(other, model.min_games)
+    copies = mine <= theirs + TIE * abs(theirs)
+    if copies:
+        for slot in range(1, s.views[i, 0] + 1):
+            _fetch_row(s.views, s.views[i, slot])
+        links = s.views[j, 0]
+        for slot in range(links):
+            s.scratch[slot] = s.views[j, 1 + slot]
+            _fetch_row(s.views, s.scratch[slot])
+        s.scratch[links] = j
+
+        me.cooperates = other.cooperates
+        _drop_links(s, i, model.w)
+        for slot in range(links + 1):
+            _add_link(s, i, s.scratch[slot])
+
+        if _chance(s, model.m):
+            me.cooperates = 1 - me.cooperates
+        if _chance(s, model.mr):
+            _drop_links(s, i, model.w)
+            _add_link(s, i, _random_peer(s, model, i))
+    if not model.reset_together:
+        _reset(me)
+    if copies and model.inherit:
+        me.last_utility = theirs
+
+
+@_inlined
+def _play_all(s: State, model: Model) -> None:
+    # No strategy changes meanwhile, so the turns can be dealt first and taken in memory's order.
+    n = len(s.peers)
+    for _ in range(model.games * n):
+        s.turns[_below(s, n)] += 1
+    for i in range(n):
+        for _ in range(s.turns[i]):
+            _play(s, model, i)
+        s.turns[i] = 0
+
+
+@_inlined
+def _compare_all(s: State, model: Model) -> None:
+    # No cache changes meanwhile, so pairs can be drawn ahead while their rows load.
+    n = len(s.peers)
+    i, next_i = _below(s, n), _below(s, n)
+    j = _random_peer(s, model, i)
+    for _ in range(n):
+        later_i, next_j = _below(s, n), _random_peer(s, model, next_i)
+        _fetch_row(s.caches, later_i)
+        _fetch_row(s.views, later_i)
+        _fetch_row(s.peers, later_i)
+        _fetch_row(s.views, next_j)
+        _fetch_row(s.peers, next_j)
+        _compare(s, model, i, j)
+        i, j, next_i = next_i, next_j, later_i
+
+
+@_compiled
+def cycle(s: State, model: Model) -> None:
+    """Sections 6.1 and 6.2: peers are drawn with replacement, to play and to compare."""
+    n = len(s.peers)
+    if model.reset_together:
+        for i in range(n):
+            _reset(s.peers[i])
+    if model.newscast:
+        _gossip(s, model)
+    if model.asynchronous:
+        for _ in range(model.games * n):
+            i = _below(s, n)
+            _play(s, model, i)
+            if _chance(s, 1 / model.games):
+                _compare(s, model, i, _random_peer(s, model, i))
+    else:
+        _play_all(s, model)
+        _compare_all(s, model)
+
+
+@_compiled
+def add_links(s: State, these: NDArray[np.int64], those: NDArray[np.int64]) -> None:
+    for k in range(len(these)):
+        _add_link(s, these[k], those[k])
+
+
+@_compiled
+def unlink(s: State, peers: NDArray[np.int64]) -> None:
+    for i in peers:
+        _drop_links(s, i, 1.0)
