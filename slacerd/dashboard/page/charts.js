@@ -20,7 +20,9 @@ function ticks(from, to, step) {
 
 /** An empty chart of `from` to `to` across and 0 to at least `most` up, with its two scales. */
 function plot(holder, { from, to, most, margin, label }) {
-  const [width, height] = [holder.clientWidth, holder.clientHeight];
+  // A window can be dragged smaller than the margins, and SVG refuses a negative size.
+  const width = Math.max(holder.clientWidth, margin.left + margin.right + 1);
+  const height = Math.max(holder.clientHeight, margin.top + margin.bottom + 1);
   const step = roundUp((most || 1) / (height > 150 ? 5 : 3));
   const top = step * Math.ceil((most || 1) / step - 1e-9);
   const span = width - margin.left - margin.right;

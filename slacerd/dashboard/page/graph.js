@@ -8,10 +8,9 @@ import { radiusOf } from "./seats.js";
 const GLIDE_MS = 350;
 // Links by length, in seats. Long links would bury the tribes, so they are fainter.
 const BANDS = [
-  { upTo: 3, alpha: 0.42 },
-  { upTo: 5.5, alpha: 0.2 },
-  { upTo: 10, alpha: 0.075 },
-  { upTo: Infinity, alpha: 0.03 },
+  { from: 9, to: Infinity, alpha: 0.04 },
+  { from: 4, to: 9, alpha: 0.17 },
+  { from: 0, to: 4, alpha: 0.4 },
 ];
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 
@@ -56,7 +55,7 @@ export class Graph {
     const { frame } = this.layout;
     [this.width, this.height] = [this.stage.clientWidth, this.stage.clientHeight];
     this.scale = Math.min(this.width, this.height) / 2 / (radiusOf(frame.size) + 0.7);
-    this.radius = Math.min(0.27 * this.scale, 2.2 + 0.11 * this.scale);
+    this.radius = Math.min(0.29 * this.scale, 1.2 + 0.12 * this.scale);
     this.colours = frame.kinds.map((kind) => cssValue(`--${shadeOf(kind)}`));
   }
 
@@ -84,13 +83,27 @@ export class Graph {
     const mixed = cssValue("--mixed");
     const boost = Math.min(6, Math.max(1, 4000 / frame.links.length)) ** 0.6; // few links: show all
     pen.lineWidth = Math.min(1, this.scale / 18);
-    for (let i = 0; i < frame.links.length; i += 2) {
-      const [a, b] = [frame.links[i], frame.links[i + 1]];
-      const length = Math.hypot(x[a] - x[b], y[a] - y[b]);
-      pen.globalAlpha = Math.min(0.5, boost * BANDS.find((band) => length < band.upTo).alpha);
-      pen.strokeStyle = frame.kind[a] === frame.kind[b] ? this.colours[frame.kind[a]] : mixed;
-      this.line(pen, this.layout, a, b);
+    for (const band of BANDS) {
+      // Very faint strokes round to the wrong hue, so a faint band is painted strong, then dimmed.
+      const alpha = Math.min(0.45, boost * band.alpha);
+      const strength = band === BANDS[0] ? Math.max(alpha, 0.15) : alpha;
+      pen.globalAlpha = strength;
+      for (let i = 0; i < frame.links.length; i += 2) {
+        const [a, b] = [frame.links[i], frame.links[i + 1]];
+        const length = Math.hypot(x[a] - x[b], y[a] - y[b]);
+        if (length < band.from || length >= band.to) continue;
+        pen.strokeStyle = frame.kind[a] === frame.kind[b] ? this.colours[frame.kind[a]] : mixed;
+        this.line(pen, this.layout, a, b);
+      }
+      if (strength > alpha) this.dim(pen, alpha / strength);
     }
+  }
+
+  dim(pen, share) {
+    pen.save();
+    Object.assign(pen, { globalAlpha: share, globalCompositeOperation: "destination-in" });
+    pen.fillRect(-this.width, -this.height, 2 * this.width, 2 * this.height);
+    pen.restore();
   }
 
   /** Each dot moves from where its seat's last occupant leant to where the new one does. */

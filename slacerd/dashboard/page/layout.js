@@ -9,9 +9,11 @@
 //   - a dot leans towards its tribe, by at most MAX_LEAN, which opens gaps between tribes.
 
 import { Seats, radiusOf, ranks } from "./seats.js";
+import { swapSeats } from "./swaps.js";
 
-const ROUNDS = 14;
-const SORTING_ROUNDS = 8; // the first rounds, which also move cooperators inwards
+const ROUNDS = 10;
+const SORTING_ROUNDS = 7; // the first rounds, which also move cooperators inwards
+const SETTLED = 0.7; // the share of its links that a peer must keep to be left alone
 const MAX_LEAN = 1.1;
 
 /** Lay a frame out, starting from the layout on show, if any. With `hold`, nobody moves. */
@@ -73,6 +75,7 @@ function chooseSeats(frame, home, seats) {
     seatOf = seats.deal(x, y, round);
     at = positions(seats, seatOf);
   }
+  swapSeats(frame, seats, seatOf, home.grip.map((grip) => grip < SETTLED));
   return seatOf;
 }
 

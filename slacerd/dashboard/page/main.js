@@ -108,6 +108,7 @@ byId("hold").onchange = ({ target }) => {
   if (moment) layouts.set(moment, layout);
   loadGraph();
 };
-new ResizeObserver(() => history && draw()).observe(byId("shares-chart"));
+const resized = new ResizeObserver(() => history && draw());
+for (const id of ["shares-chart", "degrees-chart"]) resized.observe(byId(id));
 
 source.follow(onHistory, onContact);

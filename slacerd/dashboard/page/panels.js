@@ -8,6 +8,9 @@ const HEALTH = ["answered", "spread", "lag", "drops"];
 export function drawPanels(view) {
   const { shown, moments } = view;
   const shares = ["cooperation", "ccp", "largest_component"];
+  const liars = moments.some((moment) => moment.liar_links != null);
+  byId("liar_links").parentElement.hidden = !liars;
+  if (liars) shares.push("liar_links");
   for (const key of shares) say(key, percent(shown[key]));
   say("clustering", decimal(shown.clustering));
   say("path_length", (shown.paths_sampled ? "≈ " : "") + decimal(shown.path_length));

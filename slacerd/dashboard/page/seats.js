@@ -11,6 +11,18 @@ export class Seats {
     this.count = count;
     this.x = Float64Array.from({ length: count }, (_, i) => radiusOf(i) * Math.cos(i * GOLDEN_ANGLE));
     this.y = Float64Array.from({ length: count }, (_, i) => radiusOf(i) * Math.sin(i * GOLDEN_ANGLE));
+    this.side = 2 * Math.ceil(radiusOf(count)) + 2;
+    this.grid = new Int32Array(this.side ** 2).fill(-1);
+    this.x.forEach((x, seat) => (this.grid[this.cell(x, this.y[seat])] = seat));
+  }
+
+  cell(x, y) {
+    return Math.floor(y + this.side / 2) * this.side + Math.floor(x + this.side / 2);
+  }
+
+  /** A seat near a point, or -1. */
+  near(x, y) {
+    return this.grid[this.cell(x, y)] ?? -1;
   }
 
   /**
