@@ -45,7 +45,7 @@ def paper(
     try:
         results = batch.recall(plan.runs(), out / "runs")
         left = [run for run in plan.runs() if run not in results]
-        print(f"{len(left)} runs to do, {len(results)} already in {out}", file=sys.stderr)
+        print(f"runs to do: {len(left)}; already in {out}: {len(results)}", file=sys.stderr)
         with _progress(left) as done:
             results |= batch.perform_all(left, out / "runs", jobs, done)
         found = tables.tables(plan, results)

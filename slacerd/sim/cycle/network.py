@@ -73,7 +73,7 @@ class Network:
 
     @property
     def cooperation(self) -> float:
-        return np.count_nonzero(self.state.peers["cooperates"]) / len(self)
+        return int(np.count_nonzero(self.state.peers["cooperates"])) / len(self)
 
     def step(self) -> None:
         kernel.cycle(self.state, self._model)
