@@ -181,7 +181,9 @@ def _parse(path: Path, number: int, line: str) -> Snapshot:
     try:
         return _snapshot(json.loads(line))
     except json.JSONDecodeError as error:
-        if error.pos >= len(line) or error.msg.startswith("Unterminated"):
+        if line in ("[", "{"):
+            cause = "indented JSON; each line must be one whole snapshot, as `jq -c` writes it"
+        elif error.pos >= len(line) or error.msg.startswith("Unterminated"):
             cause = "the snapshot is cut short; delete the line, or put the whole snapshot on it"
         else:
             cause = f"not JSON at column {error.colno}; each line must be one whole snapshot"
