@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -74,6 +76,7 @@ def test_a_file_saved_on_windows_is_read(file, encoding):
         (LINE[:-9], "cut short"),
         (LINE[:25], "cut short"),
         ("cycle,ccp", "not JSON at column 1"),
+        ("{", "indented JSON"),
         ("[1]", "must be a JSON object"),
         ("[" * 100_000, "nested too deeply"),
         (LINE.replace('"format":1', '"format":2'), "upgrade slacerd"),
@@ -120,3 +123,14 @@ def test_the_command_prints_no_control_characters_from_the_file(file, capsys):
     assert lines[0] == "overlay \\x1b[2J, cycle 2"
     assert ["CCP", "0.333"] in [line.split() for line in lines]
     assert lines[-1].split() == ["links", "to", "liars", "100.0%"]
+
+
+def test_the_manuals_example_measures_as_it_says(file, capsys):
+    page = (Path(__file__).parents[2] / "docs/snapshots.md").read_text()
+    file.write_text(page.split("```json")[1].split("```")[0].replace("\n", ""))
+    measure(file, as_json=True)
+    found = json.loads(capsys.readouterr().out)
+    said = dict(re.findall(r"^\| `(\w+)` \|[^|]+\| ([\d.]+|false|\[.*\]) \|$", page, re.MULTILINE))
+    assert said.keys() == found.keys() - {"overlay", "cycle"}
+    for name, value in said.items():
+        assert found[name] == pytest.approx(json.loads(value), abs=0.001)
