@@ -8,7 +8,7 @@
 //   - a peer that kept its links keeps its place;
 //   - a dot leans towards its tribe, by at most MAX_LEAN, which opens gaps between tribes.
 
-import { Seats, radiusOf, ranks } from "./seats.js";
+import { Seats, radiusOf, ranks, squaredDistance } from "./seats.js";
 import { swapSeats } from "./swaps.js";
 
 const ROUNDS = 10;
@@ -18,7 +18,7 @@ const MAX_LEAN = 1.1;
 
 /** Lay a frame out, starting from the layout on show, if any. With `hold`, nobody moves. */
 export function arrange(frame, previous, hold) {
-  const seats = new Seats(frame.size);
+  const seats = previous?.seats.count === frame.size ? previous.seats : new Seats(frame.size);
   const home = homes(frame, previous, seats);
   const seatOf = hold ? keepSeats(frame, previous, seats) : chooseSeats(frame, home, seats);
   const seated = positions(seats, seatOf);
@@ -58,7 +58,7 @@ function keepSeats(frame, previous, seats) {
 
 function chooseSeats(frame, home, seats) {
   let cooperation = Float64Array.from(frame.kind, (kind) => +frame.kinds[kind].cooperative);
-  for (let i = 0; i < 2; i++) [cooperation] = blend(frame, [cooperation], null);
+  for (let i = 0; i < 2; i++) [cooperation] = blend(frame, cooperation, cooperation);
 
   let at = home;
   let seatOf;
@@ -66,7 +66,7 @@ function chooseSeats(frame, home, seats) {
     const sorting = round < SORTING_ROUNDS;
     let [x, y] = [at.x, at.y];
     // At first every friend pulls; later only those nearby, or one far friend would tear a tribe.
-    for (let i = 0; i < 3; i++) [x, y] = blend(frame, [x, y], round < 4 ? null : { ...at, reach: 5 });
+    for (let i = 0; i < 3; i++) [x, y] = blend(frame, x, y, at, round < 4 ? Infinity : 5);
     spreadOut(x, y, cooperation, sorting ? 0.7 : 0);
     home.grip.forEach((grip, peer) => {
       x[peer] += (home.x[peer] - x[peer]) * grip ** 2;
@@ -79,26 +79,27 @@ function chooseSeats(frame, home, seats) {
   return seatOf;
 }
 
-/** Average each column over a peer and its friends, by closeness and, given `near`, by distance. */
-function blend(frame, columns, near) {
-  const blended = columns.map((column) => column.slice());
+/** Average `x` and `y` over a peer and its friends, by closeness and by distance in `near`. */
+function blend(frame, x, y, near = { x, y }, reach = Infinity) {
+  const [meanX, meanY] = [x.slice(), y.slice()];
   for (let peer = 0; peer < frame.size; peer++) {
-    const [friends, closeness] = [frame.friends[peer], frame.closeness[peer]];
+    const friends = frame.friends[peer];
+    const closeness = frame.closeness[peer];
     let total = 0.2;
-    for (const column of blended) column[peer] *= total;
+    let sumX = total * x[peer];
+    let sumY = total * y[peer];
     for (let i = 0; i < friends.length; i++) {
       const friend = friends[i];
-      let weight = closeness[i];
-      if (near) {
-        const apart = (near.x[peer] - near.x[friend]) ** 2 + (near.y[peer] - near.y[friend]) ** 2;
-        weight /= 1 + (apart / near.reach ** 2) ** 2;
-      }
+      const apart = squaredDistance(near, peer, friend) / (reach * reach);
+      const weight = closeness[i] / (1 + apart * apart);
       total += weight;
-      for (let c = 0; c < columns.length; c++) blended[c][peer] += weight * columns[c][friend];
+      sumX += weight * x[friend];
+      sumY += weight * y[friend];
     }
-    for (const column of blended) column[peer] /= total;
+    meanX[peer] = sumX / total;
+    meanY[peer] = sumY / total;
   }
-  return blended;
+  return [meanX, meanY];
 }
 
 /** Averaging shrinks the picture. Stretch it over the disc again, cooperators first by `bias`. */
@@ -116,7 +117,7 @@ function spreadOut(x, y, cooperation, bias) {
 
 function lean(frame, seated) {
   let [x, y] = [seated.x, seated.y];
-  for (let i = 0; i < 4; i++) [x, y] = blend(frame, [x, y], { ...seated, reach: 3 });
+  for (let i = 0; i < 4; i++) [x, y] = blend(frame, x, y, seated, 3);
   for (let peer = 0; peer < frame.size; peer++) {
     const [dx, dy] = [x[peer] - seated.x[peer], y[peer] - seated.y[peer]];
     const share = Math.min(0.36, MAX_LEAN / Math.hypot(dx, dy));

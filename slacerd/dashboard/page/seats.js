@@ -9,6 +9,7 @@ export const radiusOf = (rank) => Math.sqrt((rank + 0.5) / Math.PI);
 export class Seats {
   constructor(count) {
     this.count = count;
+    this.halved = [];
     this.x = Float64Array.from({ length: count }, (_, i) => radiusOf(i) * Math.cos(i * GOLDEN_ANGLE));
     this.y = Float64Array.from({ length: count }, (_, i) => radiusOf(i) * Math.sin(i * GOLDEN_ANGLE));
     this.side = 2 * Math.ceil(radiusOf(count)) + 2;
@@ -30,26 +31,31 @@ export class Seats {
    * along one axis, and go on in each half. Deals that differ in `turn` cut in different places.
    */
   deal(wishX, wishY, turn) {
-    const [seats, peers] = [ranks(this.count), ranks(this.count)];
-    const key = new Float64Array(this.count);
-    const order = (part, x, y, angle) => {
-      const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
-      for (const i of part) key[i] = x[i] * cos + y[i] * sin;
-      part.sort((a, b) => key[a] - key[b]);
-    };
-    const halve = (from, to, angle) => {
-      if (to - from < 2) return;
-      order(seats.subarray(from, to), this.x, this.y, angle);
-      order(peers.subarray(from, to), wishX, wishY, angle);
-      const middle = (from + to) >> 1;
-      halve(from, middle, angle + Math.PI / 2);
-      halve(middle, to, angle + Math.PI / 2);
-    };
-    halve(0, this.count, turn * GOLDEN_ANGLE);
+    const seats = (this.halved[turn] ??= halve(this.x, this.y, turn * GOLDEN_ANGLE));
     const seatOf = new Int32Array(this.count);
-    peers.forEach((peer, place) => (seatOf[peer] = seats[place]));
+    halve(wishX, wishY, turn * GOLDEN_ANGLE).forEach((peer, place) => (seatOf[peer] = seats[place]));
     return seatOf;
   }
 }
 
-export const ranks = (count) => Int32Array.from({ length: count }, (_, i) => i);
+/** The points in the order of a k-d tree whose axes are turned by `angle`. */
+function halve(x, y, angle) {
+  const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
+  const sorted = (key) => Array.from(ranks(x.length)).sort((a, b) => key[a] - key[b]);
+  const [order, early] = [[], new Uint8Array(x.length)];
+  // Each axis is sorted once; a cut along one leaves both halves sorted along the other.
+  const cut = (along, across) => {
+    if (along.length < 2) return order.push(...along);
+    const middle = along.length >> 1;
+    along.forEach((point, place) => (early[point] = place < middle));
+    const [first, second] = [across.filter((point) => early[point]), across.filter((point) => !early[point])];
+    cut(first, along.slice(0, middle));
+    cut(second, along.slice(middle));
+  };
+  cut(sorted(x.map((_, i) => x[i] * cos + y[i] * sin)), sorted(x.map((_, i) => y[i] * cos - x[i] * sin)));
+  return order;
+}
+
+export const ranks = (count) => new Int32Array(count).map((_, i) => i);
+
+export const squaredDistance = ({ x, y }, a, b) => (x[a] - x[b]) * (x[a] - x[b]) + (y[a] - y[b]) * (y[a] - y[b]);

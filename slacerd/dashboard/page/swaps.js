@@ -1,6 +1,8 @@
 // The last step of seating: two peers swap seats whenever that brings them nearer their friends.
 // Dealing cuts some tribes in two; this joins the pieces and rounds them off.
 
+import { squaredDistance } from "./seats.js";
+
 const PASSES = 24;
 
 /** Improve `seatOf` in place. Peers for which `movable` is false stay where they are. */
@@ -36,4 +38,4 @@ export function swapSeats(frame, seats, seatOf, movable) {
   }
 }
 
-const attraction = ({ x, y }, a, b) => 1 / (12 + (x[a] - x[b]) ** 2 + (y[a] - y[b]) ** 2);
+const attraction = (seats, a, b) => 1 / (12 + squaredDistance(seats, a, b));
