@@ -1,1 +1,86 @@
-"""The commands. They parse, call and print."""
+"""The commands. They parse, call and print; each is the function of its name in a module here."""
+
+import importlib
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from slacerd import __version__
+from slacerd.errors import InputError, SlacerdError
+from slacerd.text import printable
+
+# Under each heading of --help, its commands as MODULE:FUNCTION. None hides a command.
+COMMANDS: dict[str | None, list[str]] = {
+    "A peer": ["keygen:keygen"],
+    "Experiments": ["measure:measure", "export:export", "paper:paper"],
+}
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"slacerd {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """A peer-to-peer daemon that finds its own trustworthy neighbours.
+
+    A setting is a flag, a SLACERD_* variable or a key in the --config file, in that order.
+    """
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for heading, commands in COMMANDS.items():
+        for command in commands:
+            module, name = command.split(":")
+            function = getattr(importlib.import_module(f"slacerd.cli.{module}"), name)
+            app.command(name, rich_help_panel=heading, hidden=heading is None)(function)
+    return app
+
+
+def main() -> None:
+    sys.exit(_run(sys.argv[1:] or ["--help"]))
+
+
+def _run(arguments: list[str]) -> int:
+    try:
+        status = build()(arguments, prog_name="slacerd", standalone_mode=False)
+        sys.stdout.flush()
+        return status if isinstance(status, int) else 0
+    except BaseException as raised:
+        return _explain(_first(raised))
+
+
+def _first(error: BaseException) -> BaseException:
+    """Trio raises groups. The first failure in one is the cause of the rest."""
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+def _explain(error: BaseException) -> int:
+    if isinstance(error, SlacerdError):
+        message, status = str(error), 2 if isinstance(error, InputError) else 1
+    elif hasattr(error, "format_message"):  # Typer's usage errors have no public base class.
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "slacerd"
+        message, status = f"{error.format_message()} See `{command} --help`.", 2
+    elif isinstance(error, KeyboardInterrupt | typer.Abort):
+        return 130
+    elif isinstance(error, BrokenPipeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or exit flushes it again.
+        return 1
+    else:
+        raise error
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return status
