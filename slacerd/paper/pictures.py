@@ -68,12 +68,17 @@ def _from_zero(axes: Axes) -> None:
     axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
 
 
+def _legend_below(figure: Figure) -> None:
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+
+
 def _figure3(figure: Figure, table: Table) -> None:
     axes = figure.add_subplot()
     for w, name, colour in ((SLACER, "SLACER", BLUE), (SLAC, "SLAC", ORANGE)):
         rows = [row for row in table if row["w"] == w]
         _points(axes, rows, "peers", "cycles", f"{name}, W = {w:g}", colour)
     _by_size(axes, table, TO_GOAL)
+    _legend_below(figure)
     _from_zero(axes)
 
 
@@ -148,7 +153,7 @@ def _sweep(figure: Figure, table: Table) -> None:
         [0.5, 0.7], [0.6, 0.8], "D", color=GREEN, mfc="white", label="the paper's cooperation"
     )
     axes.set(xlabel="W", ylabel="share, once settled", ylim=(0, 1.03))
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    _legend_below(figure)
 
 
 def _variants(figure: Figure, table: Table) -> None:

@@ -1,6 +1,7 @@
 from collections import Counter
 from statistics import mean
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -184,6 +185,12 @@ def test_a_replacement_is_an_unlinked_stranger():
     net.replace(net.choose(20))
     new = [peer for peer in net.snapshot().peers() if peer.id not in before]
     assert [(peer.strategy, peer.links, peer.utility) for peer in new] == [("defect", [], 0)] * 20
+
+
+def test_newcomers_do_not_form_islands_in_newscast():
+    net = after(5, network(2000))
+    net.replace(net.choose(1000))
+    assert nx.is_connected(nx.Graph(dict(enumerate(caches(after(10, net))))))
 
 
 def test_those_who_stay_keep_their_links_to_each_other():

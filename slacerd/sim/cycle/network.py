@@ -62,10 +62,7 @@ class Network:
         self.cycle = 0
         self._ids = [str(number) for number in range(peers)]
         self._born = peers
-        for column in range(cache_size):
-            others = np.arange(peers) + self._rng.integers(1, peers, size=peers)
-            self.state.caches[:, column] = others % peers
-        self._sort_caches()
+        self._introduce(np.arange(peers))
         self._wire(engine.topology, rules.view_size)
 
     def __len__(self) -> int:
@@ -107,7 +104,7 @@ class Network:
         """Each leaves, and a stranger without links joins at its address."""
         self.unlink(chosen)
         self.state.peers[chosen] = 0
-        self.state.caches[chosen] = kernel.NO_ENTRY
+        self._introduce(chosen)
         self.set_strategy(chosen, cooperating=cooperating)
         self._ids = self._ids.copy()  # earlier snapshots share the list
         for number, position in enumerate(chosen.tolist(), start=self._born):
@@ -139,6 +136,12 @@ class Network:
             order=np.arange(len(self), dtype=np.int32),
             turns=self.state.turns[stays],
         )
+        self._sort_caches()
+
+    def _introduce(self, chosen: Positions) -> None:
+        # Newcomers that knew only one peer could pair off, and never hear of anyone else.
+        for column in self.state.caches.T[:-1]:
+            column[chosen] = (chosen + self._rng.integers(1, len(self), len(chosen))) % len(self)
         self._sort_caches()
 
     def _sort_caches(self) -> None:
