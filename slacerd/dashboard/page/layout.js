@@ -12,15 +12,14 @@ import { Seats, radiusOf, ranks, squaredDistance } from "./seats.js";
 import { swapSeats } from "./swaps.js";
 
 const ROUNDS = 10;
-const SORTING_ROUNDS = 7; // the first rounds, which also move cooperators inwards
+const SORTING_ROUNDS = 9; // the first rounds, which also move cooperators inwards
 const SETTLED = 0.7; // the share of its links that a peer must keep to be left alone
 const MAX_LEAN = 1.1;
 
 /** Lay a frame out, starting from the layout on show, if any. With `hold`, nobody moves. */
 export function arrange(frame, previous, hold) {
   const seats = previous?.seats.count === frame.size ? previous.seats : new Seats(frame.size);
-  const home = homes(frame, previous, seats);
-  const seatOf = hold ? keepSeats(frame, previous, seats) : chooseSeats(frame, home, seats);
+  const seatOf = hold ? keepSeats(frame, previous, seats) : chooseSeats(frame, previous, seats);
   const seated = positions(seats, seatOf);
   return { frame, seats, seatOf, ...(hold ? seated : lean(frame, seated)) };
 }
@@ -56,7 +55,8 @@ function keepSeats(frame, previous, seats) {
   return seatOf.map((seat) => (seat < 0 ? vacant.next().value : seat));
 }
 
-function chooseSeats(frame, home, seats) {
+function chooseSeats(frame, previous, seats) {
+  const home = homes(frame, previous, seats);
   let cooperation = Float64Array.from(frame.kind, (kind) => +frame.kinds[kind].cooperative);
   for (let i = 0; i < 2; i++) [cooperation] = blend(frame, cooperation, cooperation);
 
@@ -67,7 +67,8 @@ function chooseSeats(frame, home, seats) {
     let [x, y] = [at.x, at.y];
     // At first every friend pulls; later only those nearby, or one far friend would tear a tribe.
     for (let i = 0; i < 3; i++) [x, y] = blend(frame, x, y, at, round < 4 ? Infinity : 5);
-    spreadOut(x, y, cooperation, sorting ? 0.7 : 0);
+    spreadOut(x, y, cooperation, sorting ? 1 : 0);
+    if (sorting) fanOut(x, y, (peer) => cooperation[peer] > 0.5);
     home.grip.forEach((grip, peer) => {
       x[peer] += (home.x[peer] - x[peer]) * grip ** 2;
       y[peer] += (home.y[peer] - y[peer]) * grip ** 2;
@@ -75,7 +76,9 @@ function chooseSeats(frame, home, seats) {
     seatOf = seats.deal(x, y, round);
     at = positions(seats, seatOf);
   }
-  swapSeats(frame, seats, seatOf, home.grip.map((grip) => grip < SETTLED));
+  const wasCooperative = new Array(frame.size);
+  previous?.seatOf.forEach((seat, peer) => (wasCooperative[seat] = previous.frame.kinds[previous.frame.kind[peer]].cooperative));
+  swapSeats(frame, seats, seatOf, home.grip.map((grip) => grip < SETTLED), wasCooperative);
   return seatOf;
 }
 
@@ -112,6 +115,16 @@ function spreadOut(x, y, cooperation, bias) {
   order.forEach((peer, rank) => {
     x[peer] *= radiusOf(rank) / distance[peer];
     y[peer] *= radiusOf(rank) / distance[peer];
+  });
+}
+
+/** Space some peers evenly round the centre, or a crowd on one side would push the front askew. */
+function fanOut(x, y, chosen) {
+  const angle = x.map((_, peer) => Math.atan2(y[peer], x[peer]));
+  const order = ranks(x.length).filter(chosen).sort((a, b) => angle[a] - angle[b]);
+  order.forEach((peer, rank) => {
+    const [distance, even] = [Math.hypot(x[peer], y[peer]), Math.PI * ((2 * rank + 1) / order.length - 1)];
+    [x[peer], y[peer]] = [distance * Math.cos(even), distance * Math.sin(even)];
   });
 }
 

@@ -1,19 +1,22 @@
 // The last step of seating: two peers swap seats whenever that brings them nearer their friends.
 // Dealing cuts some tribes in two; this joins the pieces and rounds them off.
+// A peer also prefers a seat that last had its own colour, so that mixed tribes do not flicker.
 
 import { squaredDistance } from "./seats.js";
 
 const PASSES = 24;
+const LOYALTY = 4; // what a seat's keeping its colour is worth, against attraction
 
 /** Improve `seatOf` in place. Peers for which `movable` is false stay where they are. */
-export function swapSeats(frame, seats, seatOf, movable) {
+export function swapSeats(frame, seats, seatOf, movable, wasCooperative) {
   const occupant = new Int32Array(frame.size);
   seatOf.forEach((seat, peer) => (occupant[seat] = peer));
 
   // What a peer gains by moving. Attraction fades with distance: a far friend is a lost cause.
   const gain = (peer, from, to, partner) => {
     const [friends, closeness] = [frame.friends[peer], frame.closeness[peer]];
-    let total = 0;
+    const { cooperative } = frame.kinds[frame.kind[peer]];
+    let total = LOYALTY * ((wasCooperative[to] === cooperative) - (wasCooperative[from] === cooperative));
     for (let i = 0; i < friends.length; i++) {
       if (friends[i] === partner) continue;
       const there = seatOf[friends[i]];
