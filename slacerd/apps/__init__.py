@@ -1,1 +1,6 @@
-"""The application interface, and one module per application."""
+"""Applications. A plug-in needs only the names here; see docs/applications.md."""
+
+from slacerd.protocol.address import Contact
+from slacerd.protocol.application import Application, Change, Host
+
+__all__ = ["Application", "Change", "Contact", "Host"]

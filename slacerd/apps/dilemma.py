@@ -1,8 +1,12 @@
 """The Prisoner's Dilemma, the paper's test application (section 4)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from slacerd.errors import InputError
+from slacerd.protocol.address import Contact
+from slacerd.protocol.application import Application, Host
 from slacerd.settings import Settings, setting
 
 
@@ -23,3 +27,43 @@ class Payoffs(Settings):
                 f"the payoffs T={t}, R={r}, P={p}, S={s} are no dilemma; choose --temptation > "
                 "--reward > --punishment > --sucker, with 2R > T + S"
             )
+
+
+COOPERATE, DEFECT = b"C", b"D"
+
+
+class Dilemma(Application):
+    """A game is one request and its reply, each carrying a move. It credits both players.
+
+    The peer that answers sees the other's move first. That gains it nothing: defecting pays best
+    against either.
+    """
+
+    name = "pd"
+    rules = "paper"
+
+    def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
+        super().__init__(host, settings)
+        payoffs = Payoffs.pick(settings)
+        self.aspiration = payoffs.reward
+        self._payoff = {
+            COOPERATE: {COOPERATE: payoffs.reward, DEFECT: payoffs.sucker},
+            DEFECT: {COOPERATE: payoffs.temptation, DEFECT: payoffs.punishment},
+        }
+
+    def interact(self, friend: Contact) -> None:
+        mine = self._move()
+        self.host.ask(friend, mine, context=mine)
+
+    def on_request(self, friend: Contact, payload: bytes) -> bytes:
+        mine = self._move()
+        self.on_reply(friend, payload, mine)
+        return mine
+
+    def on_reply(self, friend: Contact, payload: bytes | None, context: bytes) -> None:
+        if payload is not None:
+            theirs = COOPERATE if payload == COOPERATE else DEFECT
+            self.host.credit(self._payoff[context][theirs], friend, theirs == DEFECT)
+
+    def _move(self) -> bytes:
+        return COOPERATE if self.host.strategy == "cooperate" else DEFECT

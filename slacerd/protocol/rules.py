@@ -47,6 +47,7 @@ class Rules(Settings):
     )
     witnesses: int = setting(0, "Neighbours of a peer to ask before copying it.", low=0, high=8)
     imitate: bool = setting(True, "Compare utilities and copy strategies; otherwise only move.")
+    rewire: bool = setting(True, "Move between neighbourhoods; otherwise keep random, fixed links.")
 
     @classmethod
     def pick(cls, given: Mapping[str, Any], default: str = "paper") -> Self:

@@ -1,0 +1,46 @@
+"""Where a peer is: an IP address and a port, packed as on the wire, in 6 bytes or 18."""
+
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from slacerd.endpoint import Endpoint
+
+ID_SIZE = 32
+
+_LOOPBACK_6 = bytes(15) + b"\x01"
+
+
+class Contact(NamedTuple):
+    """A seed has no `id` until it answers. A visitor, which only asks, has no `address`."""
+
+    id: bytes
+    address: bytes
+
+
+def pack_address(host: str, port: int) -> bytes:
+    """Raises ValueError unless the host is an IP literal."""
+    ip = ip_address(host.partition("%")[0])
+    return (getattr(ip, "ipv4_mapped", None) or ip).packed + port.to_bytes(2)
+
+
+def unpack_address(address: bytes) -> Endpoint:
+    return Endpoint(str(ip_address(address[:-2])), int.from_bytes(address[-2:]))
+
+
+def is_loopback(address: bytes) -> bool:
+    return address[0] == 127 if len(address) == 6 else address[:16] == _LOOPBACK_6
+
+
+def is_plausible(address: bytes, told_locally: bool) -> bool:
+    """Whether a peer could be there. Only a peer on this host may speak of loopback.
+
+    Link-local addresses are refused too: they mean nothing on another link, and clouds keep their
+    metadata services there.
+    """
+    if len(address) not in (6, 18) or address.endswith(b"\0\0"):
+        return False
+    if is_loopback(address):
+        return told_locally
+    if len(address) == 6:
+        return 0 < address[0] < 224 and not address.startswith(b"\xa9\xfe")
+    return 0 < address[0] < 0xFE

@@ -1,0 +1,90 @@
+"""What an application gives the engine, and what it gets from it."""
+
+from collections.abc import Callable, Mapping
+from random import Random
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+
+from slacerd.protocol.address import Contact
+
+
+class Change(NamedTuple):
+    """A friend came or went, or the strategy changed."""
+
+    kind: Literal["link", "unlink", "strategy"]
+    friend: Contact | None
+    strategy: str
+
+
+class Host(Protocol):
+    """The peer, as one of its applications sees it. No call blocks."""
+
+    @property
+    def me(self) -> Contact:
+        """This peer. Its address is empty until another peer has seen it."""
+
+    @property
+    def strategy(self) -> str: ...
+
+    @property
+    def rng(self) -> Random:
+        """Draw every random choice from this, and a simulation will repeat."""
+
+    def friends(self) -> list[Contact]: ...
+
+    def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool:
+        """Send a request, which ends in `on_reply`. Returns False if that is no friend now."""
+
+    def tell(self, peer: Contact, payload: bytes) -> None:
+        """Send a note to any peer, friend or not. It may be lost."""
+
+    def credit(self, payoff: float, peer: Contact | None = None, refused: bool = False) -> None:
+        """Count one interaction towards the utility, and say if the peer refused to cooperate."""
+
+    def watch(self, watcher: Callable[[Change], None]) -> None:
+        """Call this after each change of friends or strategy."""
+
+
+class Application:
+    """Subclass this. One instance serves one peer.
+
+    The plain methods run on the packet path and must return at once; slow work belongs in `serve`.
+    An exception from any of them is logged and counted, and the peer carries on.
+    """
+
+    name: ClassVar[str]  # The overlay's name. Peers that share it find each other.
+    # A daemon starts with the first, and an experiment with the last.
+    strategies: ClassVar[tuple[str, ...]] = ("cooperate", "defect")
+    rules: ClassVar[str] = "steady"
+    aspiration: float = 1.0  # The utility at which a peer is content.
+
+    def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
+        self.host = host
+
+    def cooperative(self, strategy: str) -> bool:
+        return strategy == self.strategies[0]
+
+    def mutate(self, strategy: str) -> str:
+        return self.host.rng.choice([s for s in self.strategies if s != strategy] or [strategy])
+
+    def interact(self, friend: Contact) -> None:
+        """Start an interaction with this random friend. Called `games` times a cycle."""
+
+    def on_request(self, friend: Contact, payload: bytes) -> bytes | None:
+        """Answer a friend's request."""
+        return None
+
+    def on_reply(self, friend: Contact, payload: bytes | None, context: Any) -> None:
+        """A request has ended. The payload is None if no answer came, or one without a payload."""
+
+    def on_note(self, peer: Contact, payload: bytes) -> None:
+        """A note has come, perhaps from a stranger."""
+
+    def on_cycle(self) -> None:
+        """A new cycle begins."""
+
+    def methods(self) -> Mapping[str, Callable[..., Any]]:
+        """What the control RPC offers for this application, by name. A method may be async."""
+        return {}
+
+    async def serve(self) -> None:
+        """Runs as a trio task while the daemon does. The simulator does not call it."""

@@ -1,0 +1,127 @@
+"""The view: a peer's links in one overlay.
+
+- Two peers share a version of their link: odd while it is held, even once it is dropped. Either
+  may raise it, tells the other, and the higher wins. So a repeated message changes nothing, a late
+  one cannot undo a newer one, and crossed ones end alike at both ends.
+- Whoever hears an outdated version answers with its own.
+- A full view drops a random link to make room, and tells that neighbour.
+- A link's address changes only when the neighbour itself speaks from a new one.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from random import Random
+
+from slacerd.protocol.address import Contact
+
+# In cycles. A dropped link's version is raised for longer than it is enforced, so that the end
+# that forgets first is never refused by the other.
+ENFORCED, REMEMBERED = 3, 5
+MAX_DROPPED = 2048
+
+
+@dataclass(slots=True)
+class Link:
+    peer: Contact
+    version: int
+    confirmed: bool = False  # Whether the neighbour has spoken over it.
+    silence: int = 0  # Cycles since it did.
+    refused: bool | None = None  # Whether it refused to cooperate, the last time that it showed.
+
+
+class Links:
+    def __init__(
+        self,
+        size: int,
+        rng: Random,
+        tell: Callable[[Contact, int], None],
+        changed: Callable[[Contact, bool], None],
+    ) -> None:
+        self.held: dict[bytes, Link] = {}
+        self._size = size
+        self._rng = rng
+        self._tell = tell
+        self._changed = changed
+        self._dropped: dict[bytes, tuple[int, int]] = {}  # The version, and the cycle of the drop.
+        self._cycle = 0
+
+    def peers(self) -> list[Contact]:
+        return [link.peer for link in self.held.values()]
+
+    def add(self, peer: Contact) -> None:
+        if peer.id not in self.held:
+            version = self._dropped.get(peer.id, (0,))[0] + 1
+            self._hold(Link(peer, version))
+            self._tell(peer, version)
+
+    def drop(self, id: bytes) -> None:
+        if link := self.held.get(id):
+            self._release(id, link.version + 1)
+            self._tell(link.peer, link.version + 1)
+
+    def become(self, view: Collection[Contact]) -> None:
+        """Hold just these links. A link that stays costs no message."""
+        wanted = {peer.id for peer in view}
+        for id in [id for id in self.held if id not in wanted]:
+            self.drop(id)
+        for peer in view:
+            self.add(peer)
+
+    def hear(self, sender: Contact, version: int) -> None:
+        """An addLink or a dropLink has come."""
+        link = self.held.get(sender.id)
+        ours = link.version if link else self._enforced(sender.id)
+        if version < ours:
+            # Two ends that both dropped the link agree already.
+            if link or version % 2:
+                self._tell(sender, ours)
+        elif version % 2 == 0:
+            self._release(sender.id, version)
+        elif link:
+            self.heard(sender, version)
+        else:
+            self._hold(Link(sender, version, True))
+
+    def heard(self, sender: Contact, version: int = 0) -> bool:
+        """Traffic has come over a link. Returns whether it is held."""
+        link = self.held.get(sender.id)
+        if link is None:
+            return False
+        link.peer, link.confirmed, link.silence = sender, True, 0
+        if version > link.version:
+            link.version = version
+        return True
+
+    def refuse(self, id: bytes, version: int) -> int:
+        """Let go of a link that the other end holds at `version`; returns what to tell it."""
+        link = self.held.get(id)
+        version = max(version + 1, link.version + 1 if link else self._enforced(id))
+        self._release(id, version)
+        return version
+
+    def age(self) -> Iterable[Link]:
+        """A cycle has passed. Returns the links, safe to drop from."""
+        self._cycle += 1
+        oldest = self._cycle - REMEMBERED
+        self._dropped = {id: kept for id, kept in self._dropped.items() if kept[1] >= oldest}
+        for link in self.held.values():
+            link.silence += 1
+        return list(self.held.values())
+
+    def _enforced(self, id: bytes) -> int:
+        version, cycle = self._dropped.get(id, (0, 0))
+        return version if self._cycle - cycle <= ENFORCED else 0
+
+    def _hold(self, link: Link) -> None:
+        if len(self.held) >= self._size:
+            self.drop(self._rng.choice(list(self.held)))
+        self._dropped.pop(link.peer.id, None)
+        self.held[link.peer.id] = link
+        self._changed(link.peer, True)
+
+    def _release(self, id: bytes, version: int) -> None:
+        self._dropped[id] = (version, self._cycle)
+        if len(self._dropped) > MAX_DROPPED:
+            del self._dropped[next(iter(self._dropped))]
+        if link := self.held.pop(id, None):
+            self._changed(link.peer, False)

@@ -1,0 +1,138 @@
+"""What peers say to each other.
+
+A message that has a `token` is a question or its answer, and the answer repeats the token. Times
+are spans in milliseconds, never readings of a clock. Messages are named tuples because those are
+the cheapest immutable records to build and to pack.
+"""
+
+from typing import NamedTuple
+
+from slacerd.protocol.address import Contact
+
+MAX_NAME = 64  # Characters in the name of an overlay, a strategy or a role.
+MAX_OVERLAYS = 8
+MAX_PAYLOAD = 60 << 10
+MAX_UTILITY = 1e12  # So that no sum of utilities overflows.
+
+# One peer in a Newscast cache: its id, its address, the entry's age, and its overlays as a mask.
+Entry = tuple[bytes, bytes, int, int]
+
+
+class Gossip(NamedTuple):
+    token: int
+    overlays: int
+    entries: tuple[Entry, ...]
+
+
+class GossipReply(NamedTuple):
+    token: int
+    overlays: int
+    entries: tuple[Entry, ...]
+    advertised: bytes  # Where the sender wishes to be reached; empty if where it was.
+    observed: bytes  # Where the sender believes that the asker is.
+
+
+class GetState(NamedTuple):
+    token: int
+    overlay: str  # Empty for the peer's first.
+
+
+class State(NamedTuple):
+    token: int
+    overlay: str
+    strategy: str
+    cooperative: bool
+    utility: float
+    links: tuple[Contact, ...]
+
+
+class NoOverlay(NamedTuple):
+    token: int
+    overlays: tuple[str, ...]  # Those that the sender does run.
+
+
+class AddLink(NamedTuple):
+    overlay: str
+    version: int
+
+
+class DropLink(NamedTuple):
+    overlay: str
+    version: int
+
+
+class Request(NamedTuple):
+    """Application traffic over a link. Without a payload it only asks whether the link holds."""
+
+    token: int
+    overlay: str
+    version: int
+    payload: bytes | None
+
+
+class Reply(NamedTuple):
+    token: int
+    payload: bytes | None
+
+
+class NoLink(NamedTuple):
+    """The answer to a request over a link that is not held. It also counts as a DropLink."""
+
+    token: int
+    overlay: str
+    version: int
+
+
+class Note(NamedTuple):
+    """Application traffic that needs no link and gets no answer."""
+
+    overlay: str
+    payload: bytes
+
+
+class AskAbout(NamedTuple):
+    token: int
+    overlay: str
+    id: bytes
+
+
+class Opinion(NamedTuple):
+    token: int
+    refused: bool | None  # Whether that peer last refused to cooperate; None if not known.
+
+
+class Record(NamedTuple):
+    """From a collector: write down your state after this delay."""
+
+    token: int
+    overlay: str
+    snapshot: int
+    delay: int
+
+
+class Recording(NamedTuple):
+    token: int
+
+
+class Fetch(NamedTuple):
+    token: int
+    snapshot: int
+
+
+class Recorded(NamedTuple):
+    token: int
+    overlay: str
+    strategy: str
+    cooperative: bool
+    utility: float
+    links: tuple[bytes, ...]
+    role: str
+    late: int  # How long after its moment the record was taken.
+    lag: int
+    cycle: int
+    drops: int
+
+
+Answer = GossipReply | State | NoOverlay | Reply | NoLink | Opinion | Recording | Recorded
+Question = Gossip | GetState | Request | AskAbout | Record | Fetch
+Message = Question | Answer | AddLink | DropLink | Note

@@ -1,0 +1,109 @@
+"""Newscast: where random peers come from.
+
+- Two peers swap caches, each adds a fresh entry for the other, and each keeps the freshest.
+- An entry travels with its age, so no two clocks are ever compared.
+- The cache forgets the far side of a partition within a few cycles. The sample does not: its
+  slots turn over at rates from every few cycles to almost never, and are retried now and then.
+"""
+
+import zlib
+from collections.abc import Iterable
+from operator import itemgetter
+from random import Random
+
+from slacerd.protocol.address import Contact
+from slacerd.protocol.messages import Entry
+
+CACHE_SIZE = 20  # The paper's authors' choice.
+SAMPLE_SIZE = 16
+MAX_AGE = 10  # Cycles. Where the cache never fills, only age removes the dead.
+RETRY = 0.1  # Chance, each cycle, of gossiping with one of the sample as well.
+LONELY_RETRIES = 4  # How many of the sample to try each cycle while the cache is empty.
+ROOM = 1020  # Bytes of entries that leave a gossip within one datagram.
+
+# An entry at rest: when it was fresh by our own clock, its id, its address, and its overlays.
+_Cached = tuple[float, bytes, bytes, int]
+
+
+def overlay_mask(names: Iterable[str]) -> int:
+    """A 16-bit Bloom filter, by which peers that run the same application find each other."""
+    mask = 0
+    for name in names:
+        digest = zlib.crc32(name.encode())
+        mask |= 1 << (digest & 15) | 1 << (digest >> 4 & 15)
+    return mask
+
+
+class Newscast:
+    def __init__(self, id: bytes, cycle: float, rng: Random) -> None:
+        self.sample: list[Contact] = []
+        self._id = id
+        self._max_age = MAX_AGE * cycle
+        self._rng = rng
+        self._cache: list[_Cached] = []  # The freshest first.
+        self._kin: dict[int, list[_Cached]] = {}
+        self._cycles = 0
+
+    def peers(self) -> list[Contact]:
+        return [Contact(id, address) for _, id, address, _ in self._cache]
+
+    def random_peer(self, overlays: int = 0) -> Contact | None:
+        """A random peer that seems to run these overlays."""
+        found = [cached for cached in self._cache if cached[3] & overlays == overlays]
+        # Peers of a rare overlay are often all missing from the cache, so keep the last few seen.
+        if found:
+            self._kin[overlays] = found[:4]
+        elif not (found := self._kin.get(overlays, [])):
+            return None
+        return Contact(*self._rng.choice(found)[1:3])
+
+    def entries(self, now: float) -> tuple[Entry, ...]:
+        """The cache as it is sent: all of it with IPv4, the freshest that fit with IPv6."""
+        entries, room = [], ROOM
+        for fresh, id, address, overlays in self._cache:
+            room -= 45 + len(address)
+            if room < 0:
+                break
+            entries.append((id, address, min(round((now - fresh) * 1000), 2**32 - 1), overlays))
+        return tuple(entries)
+
+    def merge(self, sender: Contact, overlays: int, entries: Iterable[Entry], now: float) -> None:
+        merged = [(now, sender.id, sender.address, overlays), *self._cache]
+        merged += [(now - age / 1000, id, address, mask) for id, address, age, mask in entries]
+        merged.sort(key=itemgetter(0), reverse=True)
+        seen, oldest, self._cache = {self._id}, now - self._max_age, []
+        for cached in merged:
+            if cached[0] < oldest or len(self._cache) == CACHE_SIZE:
+                break
+            if cached[1] not in seen:
+                seen.add(cached[1])
+                self._cache.append(cached)
+
+    def forget(self, peer: Contact) -> None:
+        """The peer did not answer there. If it lives, gossip will bring it back."""
+        for entries in (self._cache, *self._kin.values()):
+            entries[:] = [cached for cached in entries if cached[1:3] != peer]
+
+    def partners(self) -> list[Contact]:
+        """Whom to gossip with in this cycle."""
+        if not self._cache:
+            return self._rng.sample(self.sample, min(LONELY_RETRIES, len(self.sample)))
+        self._renew_sample()
+        partners = [Contact(*self._rng.choice(self._cache)[1:3])]
+        if self._rng.random() < RETRY:
+            partners.append(self._rng.choice(self.sample))
+        return partners
+
+    def _renew_sample(self) -> None:
+        self._cycles += 1
+        peer = Contact(*self._rng.choice(self._cache)[1:3])
+        ids = [known.id for known in self.sample]
+        if peer.id in ids:
+            self.sample[ids.index(peer.id)] = peer
+        elif len(ids) < SAMPLE_SIZE:
+            self.sample.append(peer)
+        else:
+            # Slot k lasts 2^k times as long as the first, or about as long as this peer has run.
+            slot = self._rng.randrange(len(ids))
+            if self._rng.random() < max(0.5**slot, SAMPLE_SIZE / (SAMPLE_SIZE + self._cycles)):
+                self.sample[slot] = peer

@@ -1,0 +1,197 @@
+"""A whole peer as a state machine: Newscast, and an overlay for each application.
+
+- A message or a wake-up goes in, with the time. Whatever the node does comes out through `Outside`.
+- `deadline` is when it next wants waking. Waking it early or twice is harmless.
+- Time is any monotonic count of seconds. A node that is woken late shifts its timetable, and never
+  catches up in a burst.
+- A visitor may look, but enters no table.
+"""
+
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Any, Protocol
+
+from slacerd.protocol import messages as m
+from slacerd.protocol.address import Contact
+from slacerd.protocol.cheats import ROLES
+from slacerd.protocol.newscast import Newscast, overlay_mask
+from slacerd.protocol.overlay import Blueprint, Overlay
+from slacerd.protocol.records import Records
+from slacerd.protocol.requests import Requests, Then
+from slacerd.protocol.stats import Stats
+
+TIMEOUT = 0.8  # Cycles that a question waits for its answer,
+MIN_TIMEOUT = 0.5  # but at least this many seconds.
+MIN_STEPS = 8  # Wake-ups in a cycle, so that timeouts are noticed in time.
+
+
+class Outside(Protocol):
+    def send(self, to: Contact, message: m.Message) -> None: ...
+
+    def silent(self, peer: Contact, since: float) -> None:
+        """A question to this peer went unanswered."""
+
+    def failed(self, overlay: str, error: Exception) -> None:
+        """An application raised."""
+
+
+class Node:
+    def __init__(
+        self,
+        me: Contact,
+        blueprints: Sequence[Blueprint],
+        outside: Outside,
+        *,
+        cycle: float,
+        rng: Random,
+        now: float,
+        role: str = "honest",
+    ) -> None:
+        """The address in `me` is one to advertise. If it is empty, others use what they observe."""
+        self.me = me
+        self.cycle = cycle
+        self.rng = rng
+        self.now = now
+        self.send = outside.send
+        self.stats = Stats()
+        self.newscast = Newscast(me.id, cycle, rng)
+        self.requests = Requests(max(TIMEOUT * cycle, MIN_TIMEOUT), self.stats)
+        self._outside = outside
+        self._advertised = me.address
+        self._records = Records(cycle, self.stats)
+        self.overlays = {plan.app.name: ROLES[role](self, plan) for plan in blueprints}
+        self._mask = overlay_mask(self.overlays)
+        # A cycle is cut into equal steps. Each overlay spreads its games over them.
+        self._steps = max(MIN_STEPS, *(plan.rules.games for plan in blueprints))
+        self._step = rng.randrange(self._steps)
+        self.deadline = self._next_step = now + rng.random() * cycle / self._steps
+
+    def join(self, seed: Contact) -> None:
+        """Gossip with a peer, of which only the address need be known."""
+        token = self.open(seed, self._gossiped)
+        self.send(seed, m.Gossip(token, self._mask, self.newscast.entries(self.now)))
+
+    def leave(self) -> None:
+        """Drop every link. A node that is kept running makes new ones."""
+        for overlay in self.overlays.values():
+            overlay.links.become([])
+
+    def defect(self) -> None:
+        """Take the strategies that an experiment starts with."""
+        for overlay in self.overlays.values():
+            overlay.set_strategy(overlay.app.strategies[-1])
+
+    def friend(self, id: bytes) -> Contact | None:
+        for overlay in self.overlays.values():
+            if link := overlay.links.held.get(id):
+                return link.peer
+        return None
+
+    def open(self, peer: Contact, then: Then, context: Any = None) -> int:
+        return self.requests.open(peer, self.now, then, context)
+
+    def application_failed(self, overlay: str, error: Exception) -> None:
+        self.stats.drops["application_error"] += 1
+        self._outside.failed(overlay, error)
+
+    def wake(self, now: float) -> None:
+        self.now = now
+        if now >= self._records.deadline:
+            self._records.take(now)
+        if now >= self._next_step:
+            late, step = now - self._next_step, self.cycle / self._steps
+            self.stats.lag += (min(late, self.cycle) - self.stats.lag) / self._steps
+            self._next_step = max(self._next_step + step, now + step / 2)
+            self.requests.expire(now, self._outside.silent)
+            self._take_step()
+        self.deadline = min(self._next_step, self._records.deadline)
+
+    def _take_step(self) -> None:
+        steps = self._steps
+        step = self._step = (self._step + 1) % steps
+        for overlay in self.overlays.values():
+            if step * overlay.rules.games % steps < overlay.rules.games:
+                overlay.interact()
+            if step == 0:
+                overlay.new_cycle()
+        if step == steps // 2:
+            self.stats.cycles += 1
+            for partner in self.newscast.partners():
+                self.join(partner)
+
+    def receive(self, sender: Contact, message: m.Message, now: float) -> None:
+        self.now = now
+        if now >= self._records.deadline:
+            self._records.take(now)  # Before the message can change what is recorded.
+        kind = type(message)
+        if sender.id == self.me.id:
+            self.stats.drops["from_self"] += 1
+        elif kind in _FROM_ANYONE:
+            _FROM_ANYONE[kind](self, sender, message)
+        elif not sender.address:
+            self.stats.drops["from_visitor"] += 1
+        elif kind in _FOR_AN_OVERLAY:
+            self._deliver(sender, message)
+        else:
+            self.requests.answer(sender, message, now)  # type: ignore[arg-type]
+
+    def _deliver(self, sender: Contact, message: Any) -> None:
+        if overlay := self.overlays.get(message.overlay):
+            _FOR_AN_OVERLAY[type(message)](overlay, sender, message)
+            return
+        self.stats.drops["unknown_overlay"] += 1
+        if isinstance(message, m.AddLink):
+            self.send(sender, m.DropLink(message.overlay, message.version + 1))
+        elif isinstance(message, m.Request):
+            self.send(sender, m.NoLink(message.token, message.overlay, message.version + 1))
+
+    def _on_gossip(self, sender: Contact, gossip: m.Gossip) -> None:
+        entries = self.newscast.entries(self.now)
+        reply = m.GossipReply(gossip.token, self._mask, entries, self._advertised, sender.address)
+        self.send(sender, reply)
+        if sender.address:
+            self.newscast.merge(sender, gossip.overlays, gossip.entries, self.now)
+
+    def _gossiped(self, peer: Contact, reply: m.Answer | None, context: None) -> None:
+        if not isinstance(reply, m.GossipReply):
+            self.newscast.forget(peer)
+            return
+        peer = Contact(peer.id, reply.advertised or peer.address)
+        self.newscast.merge(peer, reply.overlays, reply.entries, self.now)
+        self.me = Contact(self.me.id, self._advertised or reply.observed or self.me.address)
+
+    def _on_get_state(self, sender: Contact, question: m.GetState) -> None:
+        if overlay := self._asked_for(sender, question):
+            self.send(sender, overlay.state(question.token))
+
+    def _on_record(self, sender: Contact, order: m.Record) -> None:
+        if overlay := self._asked_for(sender, order):
+            self._records.order(sender.id, order.snapshot, overlay, self.now + order.delay / 1000)
+            self.deadline = min(self.deadline, self._records.deadline)
+            self.send(sender, m.Recording(order.token))
+
+    def _on_fetch(self, sender: Contact, fetch: m.Fetch) -> None:
+        record = self._records.fetch(sender.id, fetch.snapshot)
+        token = fetch.token
+        self.send(sender, record._replace(token=token) if record else m.Recording(token))
+
+    def _asked_for(self, sender: Contact, question: m.GetState | m.Record) -> Overlay | None:
+        overlay = self.overlays.get(question.overlay or next(iter(self.overlays)))
+        if overlay is None:
+            self.send(sender, m.NoOverlay(question.token, tuple(self.overlays)))
+        return overlay
+
+
+_FROM_ANYONE: dict[type, Callable[[Node, Contact, Any], None]] = {
+    m.Gossip: Node._on_gossip,
+    m.GetState: Node._on_get_state,
+    m.Record: Node._on_record,
+    m.Fetch: Node._on_fetch,
+}
+_FOR_AN_OVERLAY: dict[type, Callable[[Overlay, Contact, Any], None]] = {
+    m.AddLink: Overlay.on_link,
+    m.DropLink: Overlay.on_link,
+    m.Request: Overlay.on_request,
+    m.Note: Overlay.on_note,
+    m.AskAbout: Overlay.on_ask_about,
+}

@@ -1,0 +1,232 @@
+"""One application's network of friends: the SLACER rule, carried out in messages.
+
+- Once a cycle the peer asks a random peer for its state, applies the rule, and resets its utility.
+- Only the peer that asked ever copies.
+- Traffic over a link that is not held is answered with NoLink, and a quiet link is probed and at
+  last dropped. So every one-sided link heals.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from slacerd.protocol import messages as m
+from slacerd.protocol.address import Contact
+from slacerd.protocol.application import Application, Change
+from slacerd.protocol.guard import Guard, check_payload
+from slacerd.protocol.links import Link, Links
+from slacerd.protocol.newscast import overlay_mask
+from slacerd.protocol.rules import Rules
+from slacerd.protocol.slacer import Player, Slacer
+from slacerd.protocol.utility import Utility, at_most
+from slacerd.protocol.vetting import Hearing, Liars
+
+if TYPE_CHECKING:
+    from slacerd.protocol.node import Node
+
+# Cycles of silence. Four probes in a row all fail once in sixty times at 20 % loss.
+PROBE_AFTER, DROP_AFTER = 5, 9
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What it takes to start an overlay."""
+
+    app: type[Application]
+    rules: Rules
+    strategy: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Overlay:
+    role = "honest"
+
+    def __init__(self, node: "Node", blueprint: Blueprint) -> None:
+        self.name = blueprint.app.name
+        self.rules = rules = blueprint.rules
+        self.strategy = blueprint.strategy
+        self.rng = node.rng
+        self.utility = Utility(rules.min_games)
+        self.links = Links(rules.view_size, node.rng, self._tell_version, self._link_changed)
+        self.liars = Liars(rules.remember)
+        self.copies = 0
+        self._node = node
+        self._mask = overlay_mask([self.name])
+        self._watchers: list[Callable[[Change], None]] = []
+        self._compared = False
+        self.app = blueprint.app(self, blueprint.settings)
+        self._guard = Guard(self.app, partial(node.application_failed, self.name))
+        self._slacer = Slacer(rules, node.rng, self._guard.mutate, self._random_peer)
+
+    # What the application may do: see `Host`.
+
+    @property
+    def me(self) -> Contact:
+        return self._node.me
+
+    def friends(self) -> list[Contact]:
+        return self.links.peers()
+
+    def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool:
+        link = self.links.held.get(friend.id)
+        if link is not None:
+            self._request(link, check_payload(payload), (context,))
+        return link is not None
+
+    def tell(self, peer: Contact, payload: bytes) -> None:
+        self._node.send(peer, m.Note(self.name, check_payload(payload)))
+
+    def credit(self, payoff: float, peer: Contact | None = None, refused: bool = False) -> None:
+        if not -m.MAX_UTILITY / 2 <= payoff <= m.MAX_UTILITY / 2:
+            raise ValueError(f"a payoff must be within ±{m.MAX_UTILITY / 2:g}, not {payoff}")
+        self.utility.credit(payoff)
+        if peer is None:
+            return
+        if link := self.links.held.get(peer.id):
+            link.refused = bool(refused)
+        if refused and (self.rules.shun or self.rules.remember) and self.cooperative:
+            if self.rules.shun and self.rules.rewire:
+                self.links.drop(peer.id)
+            if self.rules.remember:
+                self._get_state(peer, self._judge)
+
+    def watch(self, watcher: Callable[[Change], None]) -> None:
+        self._watchers.append(watcher)
+
+    # The active thread of Figure 1.
+
+    @property
+    def cooperative(self) -> bool:
+        return self._guard.cooperative(self.strategy)
+
+    def interact(self) -> None:
+        wanted = 1 if self.rules.rewire else max(1, self.rules.view_size // 2)
+        if len(self.links.held) < wanted and (peer := self._random_peer()):
+            self.links.add(peer)
+        if self.links.held:
+            link = self.rng.choice(list(self.links.held.values()))
+            self._guard.call(self.app.interact, link.peer)
+
+    def new_cycle(self) -> None:
+        self.liars.age()
+        for link in self.links.age():
+            if link.silence >= DROP_AFTER:
+                self.links.drop(link.peer.id)
+            elif link.silence >= PROBE_AFTER:
+                self._request(link, None, ())
+        if self._restless() and (peer := self._random_peer()):
+            self._get_state(peer, self._consider)
+        else:
+            self.utility.reset()
+        self._guard.call(self.app.on_cycle)
+
+    def set_strategy(self, strategy: str) -> None:
+        if strategy != self.strategy:
+            self.strategy = strategy
+            self._notify(Change("strategy", None, strategy))
+
+    def _restless(self) -> bool:
+        # A newcomer has one friend at most, so it looks around once however well it does.
+        content = self._compared and at_most(self.app.aspiration, self.utility.value)
+        return not content or self.rng.random() < self.rules.restlessness
+
+    def _consider(self, peer: Contact, state: m.Answer | None, context: None) -> None:
+        if not isinstance(state, m.State) or state.strategy not in self.app.strategies:
+            self._node.newscast.forget(peer)
+            self.utility.reset()
+            return
+        links = [c for c in state.links if c.id != peer.id and c.id not in self.liars.until]
+        j = Player(peer, state.utility, state.strategy, links)
+        witnesses = []
+        if self.rules.witnesses and state.cooperative and at_most(self.utility.value, j.utility):
+            others = [witness for witness in links if witness.id != self.me.id]
+            witnesses = self.rng.sample(others, min(len(others), self.rules.witnesses))
+        if not witnesses:
+            self._compare(j, True)
+            return
+        hearing = Hearing(len(witnesses), partial(self._compare, j))
+        for witness in witnesses:
+            token = self._node.open(witness, hearing.testify)
+            self._node.send(witness, m.AskAbout(token, self.name, peer.id))
+
+    def _compare(self, j: Player, believed: bool) -> None:
+        i = Player(self.me, self.utility.value, self.strategy, self.links.peers())
+        if believed and self._slacer.compare(i, j):
+            self.copies += 1
+            self.set_strategy(i.strategy)
+            if self.rules.rewire:
+                self.links.become(i.links)
+        self._compared = True
+        self.utility.reset()
+
+    def _judge(self, peer: Contact, state: m.Answer | None, context: None) -> None:
+        """Honest peers change strategy too, so a refusal is held against a fresh claim."""
+        if isinstance(state, m.State) and state.cooperative:
+            self.liars.add(peer.id)
+            if self.rules.rewire:
+                self.links.drop(peer.id)
+
+    def _random_peer(self) -> Contact | None:
+        peer = self._node.newscast.random_peer(self._mask)
+        return None if peer is None or peer.id in self.liars.until else peer
+
+    def _get_state(self, peer: Contact, then: Callable[..., None]) -> None:
+        self._node.send(peer, m.GetState(self._node.open(peer, then), self.name))
+
+    def _request(self, link: Link, payload: bytes | None, context: tuple[Any, ...]) -> None:
+        """`context` holds the application's own, or nothing if the request is a probe."""
+        token = self._node.open(link.peer, self._replied, context)
+        self._node.send(link.peer, m.Request(token, self.name, link.version, payload))
+
+    def _replied(self, peer: Contact, answer: m.Answer | None, context: tuple[Any, ...]) -> None:
+        payload = None
+        if isinstance(answer, m.Reply):
+            self.links.heard(peer)
+            payload = answer.payload
+        elif isinstance(answer, m.NoLink):
+            self.links.hear(peer, answer.version)
+        elif (link := self.links.held.get(peer.id)) and not link.confirmed:
+            self.links.drop(peer.id)  # Or links to the dead would live on by being copied.
+        if context:
+            self._guard.call(self.app.on_reply, peer, payload, context[0])
+
+    # The passive thread.
+
+    def state(self, token: int) -> m.State:
+        links = tuple(self.links.peers())
+        return m.State(token, self.name, self.strategy, self.cooperative, self.utility.value, links)
+
+    def on_link(self, sender: Contact, message: m.AddLink | m.DropLink) -> None:
+        if sender.id in self.liars.until and isinstance(message, m.AddLink):
+            self._tell_version(sender, self.links.refuse(sender.id, message.version))
+        else:
+            self.links.hear(sender, message.version)
+
+    def on_request(self, sender: Contact, request: m.Request) -> None:
+        token, _, version, payload = request
+        if self.links.heard(sender, version):
+            answer = None if payload is None else self._guard.answer(sender, payload)
+            self._node.send(sender, m.Reply(token, answer))
+        else:
+            version = self.links.refuse(sender.id, version)
+            self._node.send(sender, m.NoLink(token, self.name, version))
+
+    def on_note(self, sender: Contact, note: m.Note) -> None:
+        self._guard.call(self.app.on_note, sender, note.payload)
+
+    def on_ask_about(self, sender: Contact, question: m.AskAbout) -> None:
+        link = self.links.held.get(question.id)
+        refused = question.id in self.liars.until or (link.refused if link else None)
+        self._node.send(sender, m.Opinion(question.token, refused))
+
+    def _tell_version(self, peer: Contact, version: int) -> None:
+        self._node.send(peer, (m.AddLink if version % 2 else m.DropLink)(self.name, version))
+
+    def _link_changed(self, peer: Contact, linked: bool) -> None:
+        if self._watchers:
+            self._notify(Change("link" if linked else "unlink", peer, self.strategy))
+
+    def _notify(self, change: Change) -> None:
+        for watcher in self._watchers:
+            self._guard.call(watcher, change)

@@ -1,0 +1,66 @@
+"""A peer's part in a snapshot: it writes down its state at a collector's moment, and keeps it.
+
+The moment comes as a delay, so clocks need not agree. A record says what the peer really does.
+"""
+
+import math
+from dataclasses import dataclass
+
+from slacerd.protocol import messages as m
+from slacerd.protocol.overlay import Overlay
+from slacerd.protocol.stats import Stats
+
+MAX_COLLECTORS = 8  # Each has one record; the one that asked longest ago makes room.
+
+
+@dataclass
+class _Order:
+    snapshot: int
+    overlay: Overlay
+    moment: float
+    record: m.Recorded | None = None
+
+
+class Records:
+    def __init__(self, cycle: float, stats: Stats) -> None:
+        self.deadline = math.inf
+        self._cycle = cycle
+        self._stats = stats
+        self._orders: dict[bytes, _Order] = {}
+
+    def order(self, collector: bytes, snapshot: int, overlay: Overlay, moment: float) -> None:
+        self._orders.pop(collector, None)
+        self._orders[collector] = _Order(snapshot, overlay, moment)
+        if len(self._orders) > MAX_COLLECTORS:
+            del self._orders[next(iter(self._orders))]
+        self.deadline = min(self.deadline, moment)
+
+    def take(self, now: float) -> None:
+        """Write down those that are due."""
+        self.deadline = math.inf
+        for order in self._orders.values():
+            if order.record is None and order.moment <= now:
+                order.record = self._record(order.overlay, now - order.moment)
+            elif order.record is None:
+                self.deadline = min(self.deadline, order.moment)
+
+    def fetch(self, collector: bytes, snapshot: int) -> m.Recorded | None:
+        order = self._orders.get(collector)
+        return order.record if order and order.snapshot == snapshot else None
+
+    def _record(self, overlay: Overlay, late: float) -> m.Recorded:
+        spans = (min(round(s * 1000), 2**32 - 1) for s in (late, self._stats.lag, self._cycle))
+        late_ms, lag_ms, cycle_ms = spans
+        return m.Recorded(
+            token=0,
+            overlay=overlay.name,
+            strategy=overlay.strategy,
+            cooperative=overlay.cooperative,
+            utility=overlay.utility.value,
+            links=tuple(overlay.links.held),
+            role=overlay.role,
+            late=late_ms,
+            lag=lag_ms,
+            cycle=cycle_ms,
+            drops=self._stats.drops.total() % 2**32,
+        )
