@@ -13,8 +13,15 @@ from slacerd.text import printable
 
 # Under each heading of --help, its commands as MODULE:FUNCTION. None hides a command.
 COMMANDS: dict[str | None, list[str]] = {
-    "A peer": ["keygen:keygen"],
-    "Experiments": ["measure:measure", "export:export", "paper:paper"],
+    "A peer": ["run:run", "ask:query", "ask:status", "ask:links", "ask:leave", "keygen:keygen"],
+    "Experiments": [
+        "experiment:swarm",
+        "experiment:sim",
+        "experiment:collect",
+        "measure:measure",
+        "export:export",
+        "paper:paper",
+    ],
 }
 
 

@@ -1,9 +1,13 @@
 """Measures as plain text, for every command that ends with some."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
     from slacerd.analysis.measures import Measures
+    from slacerd.analysis.snapshot import Snapshot
+
+BAR = 20
 
 
 def show_measures(measures: "Measures") -> str:
@@ -29,3 +33,37 @@ def show_measures(measures: "Measures") -> str:
         rows["honest CCP"] = f"{measures['honest_ccp']:.3f}"
         rows["links to liars"] = f"{measures['liar_links']:.1%}"
     return "\n".join(f"{label:<25}{value}" for label, value in rows.items())
+
+
+def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
+    """One line for one snapshot."""
+    cooperation, extra = figures.get("honest_cooperation", figures["cooperation"]), snapshot.extra
+    bar = ("#" * round(cooperation * BAR)).ljust(BAR, ".")
+    peers = f"{len(snapshot):,}"
+    if extra.get("asked", len(snapshot)) != len(snapshot):
+        peers += f" of {extra['asked']:,}"
+    line = (
+        f"cycle {snapshot.cycle:4.0f}  {bar}  cooperation {cooperation:6.1%}  "
+        f"CCP {figures['ccp']:.3f}  peers {peers}"
+    )
+    return line + "".join(f"\nevent: {label}" for label in extra.get("events", ()))
+
+
+def show_summary(summary: Mapping[str, Any]) -> str:
+    rows = [("cycles", str(summary["cycles"]))]
+    if summary["reached_cycle"] is not None:
+        rows.append(("goal reached in cycle", str(summary["reached_cycle"])))
+    if "spread" in summary:
+        taken = f"{summary['answered']:,} of {summary['asked']:,}"
+        rows.append(
+            ("last snapshot", f"{taken} answered, within {summary['spread']:.1%} of a cycle")
+        )
+    lines = [show_measures(cast("Measures", summary))]
+    lines += [f"{label:<25}{value}" for label, value in rows]
+    if summary["events"]:
+        lines += ["", f"{'cycles back to 0.95 after':<36}cooperation  CCP  largest component"]
+    for event in summary["events"]:
+        after = ["-" if n is None else n for n in event["recovery"].values()]
+        label = f"{event['event']} in cycle {event['cycle']}"
+        lines.append(f"{label:<36}{after[0]:>11}{after[1]:>5}{after[2]:>19}")
+    return "\n".join(lines)

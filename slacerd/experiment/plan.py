@@ -1,23 +1,27 @@
 """The settings that every experiment has, and the plan that they add up to."""
 
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
+from slacerd.apps.loader import blueprints
 from slacerd.errors import InputError
+from slacerd.experiment.scenario import Scenario, read_scenario
+from slacerd.protocol.overlay import Blueprint
 from slacerd.settings import Settings, setting
+
+UNTIL_HELP = "Stop once this share of the honest peers cooperates."
 
 
 @dataclass(frozen=True)
 class Experiment(Settings):
     peers: int = setting(500, "How many peers to start.", low=2, high=10_000_000)
-    strategy: str | None = setting(
-        None, "The strategy that all start with. Default: defecting.", metavar="NAME"
-    )
     seed: int = setting(0, "Seed of every random choice.", low=0, high=2**32 - 1)
-    cycles: int = setting(300, "Stop after this many cycles.", metavar="MAX", low=1)
-    until: str = setting(
-        "0.98", "Stop once this share of peers cooperates.", metavar="SHARE|never"
-    )
+    cycles: int | None = setting(300, "Stop after this many cycles.", metavar="MAX", low=1)
+    until: str = setting("0.98", UNTIL_HELP, metavar="SHARE|never")
     every: int = setting(1, "Cycles between snapshots.", metavar="CYCLES", low=1)
     scenario: Path | None = setting(None, "A TOML file of events, by cycle.", metavar="FILE")
     liars: float = setting(
@@ -37,3 +41,43 @@ class Experiment(Settings):
     @property
     def goal(self) -> float | None:
         return None if self.until == "never" else float(self.until)
+
+
+@dataclass(frozen=True)
+class Plan:
+    experiment: Experiment
+    blueprints: list[Blueprint]  # The first is the overlay that is measured. A collector has none.
+    scenario: Scenario
+    given: Mapping[str, Any]
+
+    @classmethod
+    def pick(cls, given: Mapping[str, Any]) -> Self:
+        experiment = Experiment.pick(given)
+        scenario = read_scenario(experiment.scenario) if experiment.scenario else Scenario()
+        if scenario.from_goal and experiment.goal is None:
+            raise InputError(f"{experiment.scenario} counts from the goal; give --until a share")
+        return cls(experiment, blueprints(given, cooperating=False), scenario, given)
+
+    @property
+    def overlay(self) -> str:
+        return self.blueprints[0].app.name
+
+    @property
+    def census(self) -> Counter[str]:
+        """How many peers of each role there are at the start."""
+        peers = self.experiment.peers
+        liars = min(round(peers * self.experiment.liars), peers - 1)
+        return +Counter(honest=peers - liars, liar=liars)
+
+    def defectors(self) -> list[Blueprint]:
+        """For those who join later or cheat, whatever the rest started as."""
+        return [dataclasses.replace(b, strategy=b.app.strategies[-1]) for b in self.blueprints]
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, for a report."""
+        if not self.blueprints:
+            return {"until": self.experiment.until, "every": self.experiment.every}
+        first = self.blueprints[0]
+        own = {k: v for k, v in dataclasses.asdict(self.experiment).items() if k != "out"}
+        start = {"app": self.overlay, "strategy": first.strategy}
+        return own | start | dataclasses.asdict(first.rules)

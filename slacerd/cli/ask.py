@@ -1,0 +1,103 @@
+"""Asking a peer: any peer on its own port, or a daemon of ours on its control port."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from slacerd.cli.options import with_settings
+from slacerd.daemon.settings import PEER_PORT, ControlPort, Network
+from slacerd.endpoint import Endpoint
+from slacerd.text import printable
+
+if TYPE_CHECKING:
+    from slacerd.client import Client
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Overlay = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which application. Default: the peer's first.")
+]
+Index = Annotated[int, typer.Option(metavar="N", help="Which of the daemon's peers, from 0.")]
+
+
+def connect(given: Mapping[str, Any]) -> "Client":
+    from slacerd.client import Client
+
+    port = ControlPort.pick(given)
+    return Client(port.endpoint(), port.token())
+
+
+@with_settings(Network, without=["join"])
+def query(
+    given: dict[str, Any],
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="The peer's own port.")],
+    overlay: Overlay = None,
+    as_json: AsJson = False,
+) -> None:
+    """Ask any peer for its strategy, utility and links."""
+    import trio
+
+    from slacerd.daemon.query import get_state
+
+    endpoint = Endpoint.parse(address, PEER_PORT, "127.0.0.1")
+    state = trio.run(get_state, endpoint, overlay or "", Network.pick(given).keys())
+    print(json.dumps(state) if as_json else _show(state))
+
+
+@with_settings(ControlPort)
+def status(
+    given: dict[str, Any], overlay: Overlay = None, peer: Index = 0, as_json: AsJson = False
+) -> None:
+    """Show a daemon's state, its counters and any faults."""
+    with connect(given) as client:
+        state = client.status(overlay, peer)
+    print(json.dumps(state) if as_json else _show(state))
+
+
+@with_settings(ControlPort)
+def links(
+    given: dict[str, Any], overlay: Overlay = None, peer: Index = 0, as_json: AsJson = False
+) -> None:
+    """List a daemon's friends."""
+    with connect(given) as client:
+        found = client.links(overlay, peer)
+    for line in [json.dumps(found)] if as_json else _lines(found):
+        print(line)
+
+
+@with_settings(ControlPort)
+def leave(given: dict[str, Any], as_json: AsJson = False) -> None:
+    """Make a daemon tell its friends goodbye, and stop."""
+    with connect(given) as client:
+        client.leave()
+    print(json.dumps({"left": True}) if as_json else "left")
+
+
+def _lines(links: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [printable(f"{link['id']}  {link['address']}") for link in links]
+
+
+def _show(state: Mapping[str, Any]) -> str:
+    lines = [
+        printable(f"{name.replace('_', ' '):<18}{_text(name, value)}")
+        for name, value in state.items()
+        if name != "links"
+    ]
+    lines.append(f"{'links':<18}{len(state['links'])}")
+    return "\n".join(lines + [f"  {line}" for line in _lines(state["links"])])
+
+
+def _text(name: str, value: Any) -> str:
+    match value:
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:.4g}" + (" s" if name in ("cycle", "lag") else "")
+        case list() if name == "known":
+            return str(len(value))
+        case list():
+            return "; ".join(map(str, value)) or "none"
+        case dict():
+            return ", ".join(f"{key} {count}" for key, count in value.items()) or "none"
+    return str(value)

@@ -1,0 +1,94 @@
+"""`slacerd swarm`, `sim` and `collect`: one experiment, on three kinds of world."""
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from slacerd.apps.loader import GROUPS
+from slacerd.cli.ask import AsJson
+from slacerd.cli.options import with_settings
+from slacerd.cli.show import show_progress, show_summary
+from slacerd.config import options_of
+from slacerd.daemon.settings import Network
+from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError, SlacerdError
+from slacerd.experiment.plan import Experiment, Plan
+from slacerd.experiment.scenario import Scenario
+from slacerd.settings import flag
+from slacerd.sim.cycle.settings import CycleEngine, require_numba
+from slacerd.sim.settings import EventEngine, Simulator
+from slacerd.swarm.settings import Harness, Live, Watch
+
+if TYPE_CHECKING:
+    from slacerd.experiment.world import World
+
+
+@with_settings(Experiment, Harness, Live, *GROUPS, Network, without=["join"])
+def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
+    """Start real peers that all defect, and measure them as cooperation spreads."""
+    from slacerd.swarm.local import LocalSwarm, ProcessSwarm
+
+    plan, live = Plan.pick(given), Live.pick(given)
+    backend = {"local": LocalSwarm, "processes": ProcessSwarm}[Harness.pick(given).backend]
+    _perform(plan, backend(plan, live.cycle, _say), as_json, live.dashboard_endpoint())
+
+
+@with_settings(Experiment, Simulator, *GROUPS, EventEngine, CycleEngine)
+def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
+    """Run the same experiment in virtual time. A seed fixes the whole result."""
+    plan, engine = Plan.pick(given), Simulator.pick(given).engine
+    for name in options_of(CycleEngine if engine == "event" else EventEngine):
+        if name in given:
+            raise InputError(f"{flag(name)} is not for --engine {engine}; remove one of the two")
+    world: World
+    if engine == "event":
+        from slacerd.sim.world import EventWorld
+
+        world = EventWorld(plan, EventEngine.pick(given))
+    else:
+        require_numba()
+        from slacerd.sim.cycle.world import CycleWorld
+
+        world = CycleWorld(plan, CycleEngine.pick(given))
+    _perform(plan, world, as_json)
+
+
+@with_settings(Network, Watch, Live, without=["peers", "seed", "scenario", "liars"])
+def collect(given: dict[str, Any], as_json: AsJson = False) -> None:
+    """Measure peers that were started some other way, until stopped."""
+    from slacerd.swarm.watch import Watched
+
+    network, watch, live = Network.pick(given), Watch.pick(given), Live.pick(given)
+    if not network.join:
+        raise InputError("there is no peer to start from; add --join HOST:PORT")
+    world = Watched(network.seeds(), network.keys(), watch.overlay, live.cycle, _say)
+    _perform(Plan(watch, [], Scenario(), given), world, as_json, live.dashboard_endpoint())
+
+
+def _perform(plan: Plan, world: "World", as_json: bool, dashboard: Endpoint | None = None) -> None:
+    import trio
+
+    from slacerd.daemon.logs import configure_logs
+    from slacerd.experiment.runner import Run
+
+    configure_logs("warning")
+    run = Run(plan, world, _say, lambda snapshot, figures: _say(show_progress(snapshot, figures)))
+    summary = trio.run(run.run, dashboard)
+    if summary is None:
+        raise SlacerdError("stopped before the first snapshot")
+    print(json.dumps(summary) if as_json else f"\n{show_summary(summary)}")
+    _judge(plan, summary, run.interrupted)
+
+
+def _judge(plan: Plan, summary: Mapping[str, Any], interrupted: bool) -> None:
+    goal, cycles = plan.experiment.goal, summary["cycles"]
+    fix = "" if interrupted else "; allow more --cycles"
+    if goal is not None and summary["reached_cycle"] is None:
+        raise SlacerdError(f"cooperation did not reach {goal:.0%} in {cycles} cycles{fix}")
+    if len(summary["events"]) < len(plan.scenario.events):
+        raise SlacerdError(f"the scenario did not finish in {cycles} cycles{fix}")
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,19 @@
+"""`slacerd run`: the daemon."""
+
+from typing import Any
+
+from slacerd.apps.loader import GROUPS
+from slacerd.cli.options import with_settings
+from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
+
+
+@with_settings(Daemon, Network, ControlPort, *GROUPS, Logs)
+def run(given: dict[str, Any]) -> None:
+    """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`."""
+    import trio
+
+    from slacerd.daemon.logs import configure_logs
+    from slacerd.daemon.service import Service
+
+    configure_logs(Logs.pick(given).log_level)
+    trio.run(Service(given).run)

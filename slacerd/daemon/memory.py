@@ -1,0 +1,75 @@
+"""What a peer carries across a restart: its strategies, and peers through which to rejoin."""
+
+from contextlib import suppress
+
+import structlog
+import trio
+
+from slacerd.daemon.store import DataDir, PeerState
+from slacerd.endpoint import Endpoint
+from slacerd.protocol.address import ID_SIZE, Contact, is_plausible, pack_address, unpack_address
+from slacerd.protocol.node import Node
+
+MAX_KNOWN = 64
+LOOK = 0.25  # Seconds between looks for a change worth saving at once.
+REFRESH = 30.0  # Seconds between saves of any other change.
+
+log = structlog.get_logger()
+
+
+class Memory:
+    def __init__(self, folder: DataDir) -> None:
+        self._folder = folder
+        self._nodes: list[Node] = []
+        self._saved: list[PeerState] = []
+        self._failing = False
+
+    def restore(self, node: Node, *, strategies: bool) -> None:
+        """Call this for each peer, in the order of the pack."""
+        state = self._folder.load(len(self._nodes))
+        self._nodes.append(node)
+        self._saved.append(state)
+        for name, strategy in state.strategies.items():
+            overlay = node.overlays.get(name)
+            if strategies and overlay and strategy in overlay.app.strategies:
+                overlay.set_strategy(strategy)
+        for id, address in state.peers[:MAX_KNOWN]:
+            with suppress(ValueError):
+                peer = Contact(bytes.fromhex(id), pack_address(*Endpoint.parse(address, 0)))
+                if len(peer.id) == ID_SIZE and is_plausible(peer.address, told_locally=True):
+                    node.newscast.sample.append(peer)
+
+    async def keep(self) -> None:
+        refreshed = trio.current_time()
+        while True:
+            await trio.sleep(REFRESH if self._failing else LOOK * len(self._nodes) ** 0.5)
+            if everything := trio.current_time() - refreshed >= REFRESH:
+                refreshed = trio.current_time()
+            await self.save(everything=everything)
+
+    async def save(self, *, everything: bool = True) -> None:
+        for index, (node, saved) in enumerate(zip(self._nodes, self._saved, strict=True)):
+            # An application that is not run this time keeps its strategy for the next.
+            strategies = saved.strategies | {n: o.strategy for n, o in node.overlays.items()}
+            growing = len(saved.peers) < len(node.newscast.peers())
+            if not (everything or growing or strategies != saved.strategies):
+                continue
+            state = PeerState(strategies, _known(node))
+            if state == saved:
+                continue
+            try:
+                await trio.to_thread.run_sync(self._folder.save, index, state)
+            except OSError as error:
+                self._failing = True
+                log.warning("cannot save state; carrying on", cause=error.strerror)
+                return
+            self._saved[index], self._failing = state, False
+
+
+def _known(node: Node) -> list[tuple[str, str]]:
+    friends = [peer for overlay in node.overlays.values() for peer in overlay.friends()]
+    addresses: dict[bytes, bytes] = {}
+    for id, address in (*node.newscast.peers(), *node.newscast.sample, *friends):
+        addresses.setdefault(id, address)
+    known = list(addresses.items())[:MAX_KNOWN]
+    return [(id.hex(), str(unpack_address(address))) for id, address in known]

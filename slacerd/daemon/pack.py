@@ -1,0 +1,203 @@
+"""Drives the peers of one process, be it one or thousands: feed input, fire timers, sleep.
+
+One selector holds every UDP socket and trio awaits only that, which costs a sixth of a task for
+each socket. Packets go before timers, so an overloaded pack starts its work late rather than
+answering late; delay harms cooperation, and a slower cycle does not.
+"""
+
+import heapq
+import itertools
+import math
+import selectors
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from random import Random
+from time import monotonic
+from typing import Protocol
+
+import structlog
+import trio
+
+from slacerd.daemon import sockaddr
+from slacerd.daemon.port import Port
+from slacerd.daemon.streams import Streams
+from slacerd.protocol.overlay import Blueprint, Overlay
+from slacerd.protocol.stats import Stats
+from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
+from slacerd.wire.peer import Peer
+
+TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
+TIMERS_AT_ONCE = 8
+# A large pack is never idle for long, and waking costs ten packets. So it naps, so many cycles.
+NAP = 0.002
+LARGE = 16
+
+log = structlog.get_logger()
+
+
+class Driven(Protocol):
+    stats: Stats
+
+    @property
+    def deadline(self) -> float: ...
+
+    def wake(self, now: float) -> None: ...
+
+    def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool: ...
+
+
+@asynccontextmanager
+async def open_pack() -> AsyncIterator["Pack"]:
+    with selectors.DefaultSelector() as selector:
+        async with trio.open_nursery() as nursery:
+            pack = Pack(nursery, selector)
+            nursery.start_soon(pack.run)
+            yield pack
+            nursery.cancel_scope.cancel()
+
+
+class Pack:
+    def __init__(self, nursery: trio.Nursery, selector: selectors.BaseSelector) -> None:
+        self.peers: list[Peer] = []
+        self.ports: dict[Driven, Port] = {}
+        self._nursery = nursery
+        self._selector = selector
+        self._timers: list[tuple[float, int, Driven, Port]] = []
+        self._order = itertools.count()
+        self._asleep: trio.CancelScope | None = None
+
+    async def launch(
+        self,
+        port: Port,
+        credentials: Credentials,
+        blueprints: Sequence[Blueprint],
+        *,
+        cycle: float,
+        rng: Random,
+        role: str = "honest",
+    ) -> Peer:
+        """Start a peer. The pack owns the port from here on."""
+        peer = Peer(
+            credentials, blueprints, port, _failed, cycle=cycle, rng=rng, now=monotonic(), role=role
+        )
+        await self.attach(peer, port, list(peer.node.overlays.values()))
+        self.peers.append(peer)
+        return peer
+
+    async def attach(self, driven: Driven, port: Port, overlays: Sequence[Overlay] = ()) -> None:
+        await self._nursery.start(self._own, driven, port, overlays)
+
+    def kill(self, peer: Peer) -> None:
+        """Stop a peer without a word to its neighbours."""
+        self.peers.remove(peer)
+        self.ports[peer].scope.cancel()
+
+    async def _own(
+        self,
+        driven: Driven,
+        port: Port,
+        overlays: Sequence[Overlay],
+        task_status: trio.TaskStatus[None],
+    ) -> None:
+        self._selector.register(port.udp, selectors.EVENT_READ, (driven, port))
+        self.ports[driven] = port
+        try:
+            with port.scope:
+                async with trio.open_nursery() as nursery:
+                    deliver = partial(self._on_frame, driven, port)
+                    port.drops = driven.stats.drops
+                    port.streams = Streams(nursery, port.local, deliver, port.drops)
+                    if port.listener is not None:
+                        nursery.start_soon(port.streams.listen, port.listener)
+                    for overlay in overlays:
+                        nursery.start_soon(_serve, overlay, driven.stats)
+                    self._arm(driven, port)
+                    task_status.started()
+                    try:
+                        await trio.sleep_forever()
+                    finally:
+                        port.streams, port.armed = None, -math.inf
+        finally:
+            del self.ports[driven]
+            self._selector.unregister(port.udp)
+            port.close()
+
+    async def run(self) -> None:
+        while True:
+            began = now = monotonic()
+            busy = False
+            while now - began < TURN and self._read(now) + self._fire(now):
+                busy, now = True, monotonic()
+            if now - began >= TURN:
+                await trio.lowlevel.checkpoint()
+            elif busy and len(self.peers) >= LARGE:
+                await trio.sleep(NAP * self.peers[0].node.cycle)
+            else:
+                wait = self._timers[0][0] - now if self._timers else math.inf
+                with trio.move_on_after(max(wait, 0)) as self._asleep:
+                    await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
+                self._asleep = None
+
+    def _read(self, now: float) -> int:
+        """One datagram from each socket that has some, so that none can starve the rest."""
+        ready = self._selector.select(0)
+        for key, _ in ready:
+            driven, port = key.data
+            try:
+                packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
+            except OSError:  # Such as an ICMP error about something sent earlier.
+                continue
+            try:
+                driven.receive(packet, sockaddr.packed(source), False, now)
+            except Exception:
+                _own_fault(driven)
+            if driven.deadline < port.armed:
+                self._arm(driven, port)
+        return len(ready)
+
+    def _fire(self, now: float) -> int:
+        fired = 0
+        while fired < TIMERS_AT_ONCE and self._timers and self._timers[0][0] <= now:
+            deadline, _, driven, port = heapq.heappop(self._timers)
+            if deadline == port.armed:  # Otherwise it is stale.
+                fired += 1
+                try:
+                    driven.wake(now)
+                except Exception:
+                    _own_fault(driven)
+                self._arm(driven, port)
+        return fired
+
+    def _on_frame(self, driven: Driven, port: Port, packet: bytes, source: bytes) -> bool:
+        try:
+            authentic = driven.receive(packet, source, True, monotonic())
+        except Exception:
+            _own_fault(driven)
+            return False
+        if driven.deadline < port.armed:
+            self._arm(driven, port)
+        return authentic
+
+    def _arm(self, driven: Driven, port: Port) -> None:
+        port.armed = driven.deadline
+        heapq.heappush(self._timers, (port.armed, next(self._order), driven, port))
+        if self._asleep is not None:
+            self._asleep.cancel()
+
+
+async def _serve(overlay: Overlay, stats: Stats) -> None:
+    try:
+        await overlay.app.serve()
+    except* (Exception, SystemExit) as errors:
+        stats.drops["application_error"] += 1
+        _failed(overlay.name, errors.exceptions[0])
+
+
+def _failed(overlay: str, error: BaseException) -> None:
+    log.error("application failed", overlay=overlay, exc_info=error)
+
+
+def _own_fault(driven: Driven) -> None:
+    driven.stats.drops["internal_error"] += 1
+    log.exception("internal error; please report it")

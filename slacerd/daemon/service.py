@@ -1,0 +1,205 @@
+"""`slacerd run`: starts the peers and all that serves them, and stops them politely."""
+
+import os
+import signal
+import socket
+from collections.abc import AsyncIterator, Mapping
+from contextlib import ExitStack
+from random import Random
+from typing import Any
+
+import structlog
+import trio
+
+from slacerd.apps.loader import blueprints
+from slacerd.daemon.accept import bind
+from slacerd.daemon.control import Control, faults
+from slacerd.daemon.memory import Memory
+from slacerd.daemon.pack import Pack, open_pack
+from slacerd.daemon.port import Port, allow_open_files
+from slacerd.daemon.rpc import serve_rpc
+from slacerd.daemon.seeds import keep_joined, resolve
+from slacerd.daemon.settings import (
+    METRICS_PORT,
+    PEER_PORT,
+    ControlPort,
+    Daemon,
+    Network,
+    endpoint_of,
+)
+from slacerd.daemon.store import DataDir
+from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError, SlacerdError
+from slacerd.wire.envelope import Credentials
+from slacerd.wire.identity import Identity
+
+FAREWELL = 0.1  # Seconds for goodbyes that need a handshake or a connection.
+
+log = structlog.get_logger()
+
+
+class Service:
+    """Building one checks every setting. Nothing is opened until `run`."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._settings = settings = Daemon.pick(given)
+        self._network, control = Network.pick(given), ControlPort.pick(given)
+        self._blueprints = blueprints(given, cooperating=True)
+        self._strategy_given = "strategy" in given
+        self._seeds, self._keys = self._network.seeds(), self._network.keys()
+        self._control, self._token = control.endpoint(), control.token()
+        if not self._control.is_loopback and self._token is None:
+            raise InputError(
+                f"--control {self._control} is open to other hosts; "
+                "add --control-token-file, or use 127.0.0.1"
+            )
+        self._listen = endpoint_of("listen", settings.listen, PEER_PORT)
+        self._advertise = self._metrics = None
+        if settings.advertise:
+            self._advertise = endpoint_of("advertise", settings.advertise, 0)
+        if settings.metrics:
+            self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
+        self._ports = self._peer_ports()
+        self._stopping = trio.Event()
+
+    def _peer_ports(self) -> list[int]:
+        """Consecutive, but for the daemon's other ports, which by default come right after."""
+        first, count = self._listen.port, self._settings.peers
+        if not first:
+            return [0] * count
+        taken = (self._control.port, self._metrics.port if self._metrics else 0)
+        ports = [p for p in range(first, first + count + 2) if p == first or p not in taken][:count]
+        highest = max(first, self._advertise.port if self._advertise else 0)
+        if highest + ports[-1] - first > 65535:
+            raise InputError(f"--peers {count} do not fit the ports from {highest}; start lower")
+        return ports
+
+    async def run(self) -> None:
+        allow_open_files()
+        with ExitStack() as held:
+            signals = held.enter_context(
+                trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+            )
+            path = self._settings.data_dir
+            folder = held.enter_context(DataDir(path)) if path else None
+            memory = Memory(folder) if folder else None
+            async with open_pack() as pack, trio.open_nursery() as tasks:
+                await self._launch(pack, folder, memory)
+                listener = held.enter_context(self._bind_control())
+                methods = Control(pack, self._stopping.set).methods()
+                tasks.start_soon(serve_rpc, [listener], methods, self._token)
+                tasks.start_soon(self._obey, signals, pack)
+                tasks.start_soon(_narrate, pack)
+                first = pack.ports[pack.peers[0]]
+                if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
+                    tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle)
+                if memory:
+                    tasks.start_soon(memory.keep)
+                log.info(
+                    "started",
+                    id=pack.peers[0].node.me.id,
+                    listen=first.local,
+                    control=Endpoint(*listener.getsockname()[:2]),
+                    **await self._serve_metrics(tasks, pack),
+                    peers=len(pack.peers),
+                    apps=[blueprint.app.name for blueprint in self._blueprints],
+                )
+                await self._stopping.wait()
+                tasks.cancel_scope.cancel()
+                with trio.CancelScope(shield=True):
+                    await _leave(pack)
+            if memory:
+                await memory.save()
+        log.info("left")
+
+    async def _launch(self, pack: Pack, folder: DataDir | None, memory: Memory | None) -> None:
+        advertised = await self._advertised_host()
+        host, first = self._listen
+        public = self._advertise.port if self._advertise else 0
+        for index, number in enumerate(self._ports):
+            identity = Identity(folder.identity(index) if folder else os.urandom(32))
+            port = Port(Endpoint(host, number))
+            claim = advertised + (public + number - first if public else port.local.port).to_bytes(
+                2
+            )
+            credentials = Credentials(identity, self._keys, claim, os.urandom)
+            peer = await pack.launch(
+                port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
+            )
+            if memory:
+                memory.restore(peer.node, strategies=not self._strategy_given)
+
+    async def _advertised_host(self) -> bytes:
+        """Its IP address, or nothing if others are to use the one that they observe."""
+        if self._advertise is None or str(self._settings.advertise).strip().startswith(":"):
+            return b""
+        try:
+            addresses = await resolve(Endpoint(self._advertise.host, PEER_PORT))
+        except OSError as error:
+            raise SlacerdError(
+                f"cannot resolve --advertise {self._advertise.host}: {error.strerror}; "
+                "give an IP address"
+            ) from None
+        if not addresses:
+            raise InputError(
+                f"--advertise {self._advertise.host} cannot be a peer's address; "
+                "give the one that others reach, or leave it out"
+            )
+        return min(addresses, key=len)[:-2]
+
+    def _bind_control(self) -> socket.socket:
+        try:
+            return bind(self._control, socket.SOCK_STREAM)
+        except SlacerdError as error:
+            raise SlacerdError(f"--control: {error}") from None
+
+    async def _serve_metrics(self, tasks: trio.Nursery, pack: Pack) -> dict[str, Any]:
+        if self._metrics is None:
+            return {}
+        from slacerd.daemon.metrics import serve_metrics
+
+        return {"metrics": await tasks.start(serve_metrics, self._metrics, pack)}
+
+    async def _obey(self, signals: AsyncIterator[int], pack: Pack) -> None:
+        async for number in signals:
+            if number != signal.SIGHUP or self._network.network_key_file is None:
+                self._stopping.set()
+                continue
+            try:
+                keys = self._network.keys()
+            except SlacerdError as error:
+                log.error("network keys not reloaded", cause=str(error))
+            else:
+                for peer in pack.peers:
+                    peer.envelope.rekey(keys)
+                log.info("network keys reloaded", count=len(keys))
+
+
+async def _leave(pack: Pack) -> None:
+    # Twice, since a neighbour may link to us while the first goodbyes are on their way.
+    for pause in (FAREWELL, 0):
+        for peer in pack.peers:
+            peer.node.leave()
+        await trio.sleep(pause)
+
+
+async def _narrate(pack: Pack) -> None:
+    """Log what changes for the first peer, at most once a cycle."""
+    peer = pack.peers[0]
+    port = pack.ports[peer].local.port
+    told: dict[str, tuple[str, bool]] = {}
+    warned: list[str] = []
+    while True:
+        await trio.sleep(peer.node.cycle)
+        for name, overlay in peer.node.overlays.items():
+            links, strategy = len(overlay.links.held), overlay.strategy
+            news = told.get(name, (strategy, False)) != (strategy, links > 0)
+            told[name] = (strategy, links > 0)
+            utility = round(overlay.utility.value, 4)
+            say = log.info if news else log.debug
+            say("state", overlay=name, strategy=strategy, links=links, utility=utility)
+        found = faults(peer, port)
+        for fault in found:
+            if fault not in warned:
+                log.warning("fault", cause=fault)
+        warned = found

@@ -1,0 +1,89 @@
+"""The settings of a daemon, and of the commands that talk to one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError
+from slacerd.settings import Settings, flag, setting
+
+PEER_PORT, CONTROL_PORT, METRICS_PORT, DASHBOARD_PORT = 7470, 7471, 7472, 7473
+MIN_CYCLE, MAX_CYCLE = 0.01, 3600
+
+
+def endpoint_of(name: str, text: str, port: int, host: str = "::") -> Endpoint:
+    """The endpoint in the setting `name`. The port and host stand in for any that is left out."""
+    try:
+        return Endpoint.parse(text, port, host)
+    except InputError as error:
+        raise InputError(f"{flag(name)}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Network(Settings):
+    join: tuple[str, ...] = setting(
+        (), "Any peer of the network. Repeat for more.", metavar="HOST:PORT"
+    )
+    network_key_file: Path | None = setting(
+        None, "The keys of a private network, from `slacerd keygen`.", metavar="FILE"
+    )
+
+    def seeds(self) -> list[Endpoint]:
+        seeds = [endpoint_of("join", text, PEER_PORT, "127.0.0.1") for text in self.join]
+        for seed in seeds:
+            if seed.host in ("0.0.0.0", "::") or not seed.port:
+                raise InputError(f"--join {seed} is no peer's address; give its host and port")
+        return seeds
+
+    def keys(self) -> list[bytes]:
+        from slacerd.daemon.secrets import read_network_keys
+
+        return read_network_keys(self.network_key_file) if self.network_key_file else []
+
+
+@dataclass(frozen=True)
+class ControlPort(Settings):
+    control: str = setting(
+        f"127.0.0.1:{CONTROL_PORT}", "Where the daemon's control RPC is.", metavar="HOST:PORT"
+    )
+    control_token_file: Path | None = setting(
+        None, "The control port's token. It needs one unless it is on loopback.", metavar="FILE"
+    )
+
+    def endpoint(self) -> Endpoint:
+        return endpoint_of("control", self.control, CONTROL_PORT, "127.0.0.1")
+
+    def token(self) -> str | None:
+        from slacerd.daemon.secrets import read_token
+
+        return read_token(self.control_token_file) if self.control_token_file else None
+
+
+@dataclass(frozen=True)
+class Daemon(Settings):
+    listen: str = setting(
+        f"[::]:{PEER_PORT}",
+        "Where to listen, on UDP and TCP. Port 0 takes any.",
+        metavar="HOST:PORT",
+    )
+    advertise: str | None = setting(
+        None, "Where others reach this peer. Default: where they see it.", metavar="HOST:PORT"
+    )
+    data_dir: Path | None = setting(
+        None, "Keep identity and state here. Without it, each start is a new peer.", metavar="DIR"
+    )
+    # A guess: `paper` needs one-way delay under 2 % of a cycle, and this allows it 40 ms.
+    cycle: float = setting(
+        2.0, "The length of a cycle.", metavar="SECONDS", low=MIN_CYCLE, high=MAX_CYCLE
+    )
+    peers: int = setting(
+        1, "Peers to pack into this process, on consecutive ports.", metavar="K", low=1, high=30_000
+    )
+    metrics: str | None = setting(None, "Serve /metrics and /healthz here.", metavar="HOST:PORT")
+
+
+@dataclass(frozen=True)
+class Logs(Settings):
+    log_level: str = setting(
+        "info", "How much to log.", metavar="LEVEL", choices=("debug", "info", "warning", "error")
+    )

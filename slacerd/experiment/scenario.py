@@ -1,0 +1,104 @@
+"""A scenario: a TOML file that schedules events by cycle. docs/scenarios.md is the reference."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from slacerd.config import from_table, read_toml
+from slacerd.errors import InputError
+from slacerd.protocol.cheats import ROLES
+from slacerd.settings import Settings, setting
+from slacerd.text import suggestion
+
+MAX_EVENTS = 200
+
+# Each event, with the keys that it must have and those that it may.
+KEYS: dict[str, tuple[set[str], set[str]]] = {
+    "replace": ({"share"}, {"role"}),
+    "churn": ({"share"}, {"cycles"}),
+    "kill": ({"share"}, {"role"}),
+    "join": ({"share"}, {"role"}),
+    "reset": (set(), {"share"}),
+    "cut": (set(), {"share"}),
+    "partition": (set(), {"share", "cycles"}),
+    "heal": (set(), set()),
+    "loss": ({"share"}, {"cycles"}),
+    "delay": ({"delay"}, {"cycles"}),
+}
+
+
+@dataclass(frozen=True)
+class Event(Settings):
+    at: int = setting(0, "The cycle.", low=0, high=10**9)
+    do: str = setting("heal", "What happens.", choices=tuple(KEYS))
+    share: float = setting(1.0, "Of the peers, or of the packets.", low=0, high=1)
+    delay: float = setting(0.0, "Added each way, in cycles.", low=0, high=10)
+    role: str = setting("honest", "Of the peers that join, or are killed.", choices=tuple(ROLES))
+    cycles: int | None = setting(None, "How long it lasts.", low=1, high=10**9)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it begins a state of affairs, rather than strikes once or ends one."""
+        amount = self.delay if self.do == "delay" else self.share
+        return "cycles" in KEYS[self.do][1] and amount > 0
+
+    @property
+    def label(self) -> str:
+        if "cycles" in KEYS[self.do][1] and not self.lasting:
+            return f"{self.do} ends"
+        amount = f" {self.delay:g} cycles" if self.do == "delay" else f" {self.share * 100:g}%"
+        role = "" if self.role == "honest" else f" ({self.role}s)"
+        return self.do if self.do == "heal" else self.do + amount + role
+
+    def ending(self) -> list["Event"]:
+        """The event that `cycles` stands for."""
+        if self.cycles is None:
+            return []
+        do = "heal" if self.do == "partition" else self.do
+        return [Event(at=self.at + self.cycles, do=do, share=0.0)]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    events: tuple[Event, ...] = ()  # In order of time.
+    from_goal: bool = False  # Whether `at` counts from the cycle in which the goal was reached.
+
+
+def read_scenario(path: Path) -> Scenario:
+    table = read_toml(path)
+    for key in table:
+        if key not in ("event", "count_from"):
+            hint = suggestion(key, ("format", "count_from", "event"))
+            raise InputError(f"{path}: there is no key {key!r:.80} outside an [[event]]; {hint}")
+    origin, tables = table.get("count_from", "start"), table.get("event")
+    if origin not in ("start", "goal"):
+        raise InputError(f'{path}: count_from must be "start" or "goal", not {origin!r:.80}')
+    if not isinstance(tables, list) or not 1 <= len(tables) <= MAX_EVENTS:
+        raise InputError(f"{path} must hold 1 to {MAX_EVENTS} events, each under [[event]]")
+    events = [_event(one, f"event {number} of {path}") for number, one in enumerate(tables, 1)]
+    # At one cycle, what ends goes before what begins.
+    events = sorted([end for e in events for end in e.ending()] + events, key=lambda e: e.at)
+    split = False
+    for event in events:
+        if event.do == ("partition" if split else "heal"):
+            fix = "heal the earlier one first" if split else "put a partition before it"
+            raise InputError(f"{path}: the {event.do} at {event.at} is out of place; {fix}")
+        split ^= event.do in ("partition", "heal")
+    return Scenario(tuple(events), origin == "goal")
+
+
+def _event(table: Any, where: str) -> Event:
+    if isinstance(table, dict) and table.get("do") == "partition":
+        table = {"share": 0.5, **table}
+    event = from_table(Event, table, where)
+    needed, allowed = KEYS[event.do]
+    for key in ("do", "at", *needed):
+        if key not in table:
+            raise InputError(f"{where} has no `{key}`; add it")
+    for key in sorted(table.keys() - {"do", "at", *needed, *allowed}):
+        raise InputError(f"{where}: `{key}` means nothing to {event.do}; remove it")
+    if event.do == "partition" and not 0 < event.share < 1:
+        raise InputError(f"{where}: a partition needs two sides; give a share between 0 and 1")
+    if event.do in ("replace", "churn", "kill") and event.share == 1 and event.role == "honest":
+        raise InputError(f"{where}: no peer would be left to join through; give a share below 1")
+    return event

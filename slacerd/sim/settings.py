@@ -1,0 +1,26 @@
+"""The settings of `slacerd sim`."""
+
+from dataclasses import dataclass
+
+from slacerd.settings import Settings, probability, setting
+
+
+@dataclass(frozen=True)
+class Simulator(Settings):
+    engine: str = setting(
+        "event",
+        "The real protocol on a virtual network, or the paper's model on arrays.",
+        metavar="NAME",
+        choices=("event", "cycle"),
+    )
+
+
+@dataclass(frozen=True)
+class EventEngine(Settings):
+    delay: float = setting(0.002, "Mean one-way delay.", metavar="CYCLES", low=0, high=10)
+    jitter: float = setting(
+        0.5, "How far a delay strays from the mean, which reorders.", metavar="SHARE", low=0, high=1
+    )
+    loss: float = probability(0.0, "Chance that a packet is lost.")
+    duplication: float = probability(0.0, "Chance that a packet arrives twice.")
+    encrypt: bool = setting(False, "Run the handshakes and the encryption too, which is slower.")

@@ -1,0 +1,108 @@
+"""Experiments on the event engine."""
+
+import dataclasses
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import Any
+
+import structlog
+import trio
+
+from slacerd.analysis.snapshot import PeerRecord, Snapshot
+from slacerd.experiment.plan import Plan
+from slacerd.experiment.world import ACQUAINTANCES, NETWORK_EVENTS, PEER_EVENTS, World
+from slacerd.sim.network import Machine, Network
+from slacerd.sim.settings import EventEngine
+
+SLICE = 200  # Peer-cycles between chances for Ctrl-C.
+
+log = structlog.get_logger()
+
+
+def look(network: Network, overlay: str) -> Snapshot:
+    """What every peer really does, at this very moment."""
+    records = []
+    for machine in network.machines.values():
+        if one := machine.node.overlays.get(overlay):
+            links = [id.hex() for id in one.links.held]
+            id, utility = one.me.id.hex(), one.utility.value
+            records.append(PeerRecord(id, one.strategy, one.cooperative, links, utility, one.role))
+    return Snapshot.from_peers(overlay, network.now, records)
+
+
+def introduce(network: Network, newcomers: Sequence[Machine], known: Sequence[Machine]) -> None:
+    for machine in newcomers:
+        chosen = network.rng.sample(known, min(ACQUAINTANCES, len(known)))
+        machine.node.newscast.sample = [other.contact for other in chosen if other is not machine]
+        machine.side = chosen[0].side
+
+
+class EventWorld(World):
+    name = "the event engine"
+    can = PEER_EVENTS | NETWORK_EVENTS | {"cheats"}
+
+    def __init__(self, plan: Plan, conditions: EventEngine) -> None:
+        self.network = Network(plan.experiment.seed, conditions)
+        self.network.failed = _failed
+        self._plan = plan
+        self._conditions = conditions
+
+    def describe(self) -> Mapping[str, Any]:
+        return {"engine": "event", **dataclasses.asdict(self._conditions)}
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        for role, count in self._plan.census.items():
+            blueprints = self._plan.blueprints if role == "honest" else self._plan.defectors()
+            for _ in range(count):
+                self.network.add(blueprints, role)
+        introduce(self.network, self._all(), self._all())
+        yield
+
+    async def snapshot(self, cycle: int) -> Snapshot:
+        network = self.network
+        while network.now < cycle:
+            network.run(min(cycle, network.now + SLICE / len(network.machines)))
+            await trio.lowlevel.checkpoint()
+        return look(network, self._plan.overlay)
+
+    async def add(self, count: int, role: str) -> None:
+        known, blueprints = self._all(), self._plan.defectors()
+        introduce(self.network, [self.network.add(blueprints, role) for _ in range(count)], known)
+
+    async def kill(self, count: int, role: str) -> None:
+        candidates = [machine for machine in self._all() if machine.role == role]
+        for machine in self.network.rng.sample(candidates, count):
+            self.network.kill(machine)
+
+    async def reset(self, share: float) -> None:
+        for machine in self._some(share):
+            machine.node.defect()
+
+    async def cut(self, share: float) -> None:
+        for machine in self._some(share):
+            machine.node.leave()
+
+    async def partition(self, share: float) -> None:
+        for machine in self._some(share):
+            machine.side = 1
+
+    async def heal(self) -> None:
+        for machine in self._all():
+            machine.side = 0
+
+    async def set_loss(self, share: float) -> None:
+        self.network.loss = 1 - (1 - self._conditions.loss) * (1 - share)
+
+    async def set_delay(self, cycles: float) -> None:
+        self.network.delay = self._conditions.delay + cycles
+
+    def _all(self) -> list[Machine]:
+        return list(self.network.machines.values())
+
+    def _some(self, share: float) -> list[Machine]:
+        return self.network.rng.sample(self._all(), round(share * len(self.network.machines)))
+
+
+def _failed(overlay: str, error: Exception) -> None:
+    log.error("application failed", overlay=overlay, exc_info=error)

@@ -1,0 +1,188 @@
+"""A swarm of real peers, spread over workers. A backend says what a worker is, and where."""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import trio
+
+from slacerd.analysis.snapshot import Snapshot
+from slacerd.client import Client, Unreachable
+from slacerd.daemon.port import allow_open_files
+from slacerd.daemon.settings import Network
+from slacerd.daemon.visitor import open_visitor
+from slacerd.errors import SlacerdError
+from slacerd.experiment.plan import Plan
+from slacerd.experiment.world import PEER_EVENTS, World
+from slacerd.protocol.address import Contact, pack_address, unpack_address
+from slacerd.swarm.collector import Collector, patience
+from slacerd.swarm.pace import pick_cycle
+
+CALL_TIMEOUT = 120.0
+IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
+MAX_INTRODUCED = 512
+BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
+
+
+@dataclass(eq=False)
+class Worker:
+    name: str
+    client: Client
+    members: dict[Contact, str] = field(default_factory=dict)  # Its peers, with their roles.
+
+    async def call(self, method: str, *arguments: Any) -> Any:
+        call = partial(self.client.call, method, *arguments, timeout=CALL_TIMEOUT)
+        try:
+            return await trio.to_thread.run_sync(call, abandon_on_cancel=True)
+        except Unreachable:
+            raise SlacerdError(
+                f"{self.name} has stopped; if memory ran out, start fewer --peers"
+            ) from None
+
+
+class Swarm(World):
+    can = PEER_EVENTS | {"cheats"}
+    backend: str
+    visitor_host = "127.0.0.1"
+
+    def __init__(
+        self, plan: Plan, processes: int, cycle: float | None, say: Callable[[str], None]
+    ) -> None:
+        self.workers: list[Worker] = []
+        self.cycle = cycle or pick_cycle(plan.experiment.peers, processes)
+        self._plan = plan
+        self._say = say
+        self._keys = Network.pick(plan.given).keys()
+        self._rng = Random(plan.experiment.seed)
+        self._warned = False
+
+    # What a backend supplies.
+
+    @abstractmethod
+    def _open(self) -> AbstractAsyncContextManager[None]:
+        """Check the machine and prepare it. On the way out, end every worker."""
+
+    @abstractmethod
+    async def _place(self, count: int) -> list[tuple[Worker, int]]:
+        """Where so many new peers go. Each new worker must have passed through `_enlist`."""
+
+    async def _remove(self, worker: Worker, peers: Sequence[Contact]) -> None:
+        await self._command(worker, "kill", peers)
+
+    def _victims(self, count: int, role: str) -> list[Contact]:
+        peers = [p for worker in self.workers for p, its in worker.members.items() if its == role]
+        return self._rng.sample(peers, count)
+
+    # The world.
+
+    def describe(self) -> Mapping[str, Any]:
+        return {"backend": self.backend, "cycle": self.cycle}
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        allow_open_files()
+        self._say(
+            f"starting {self._plan.experiment.peers:,} peers, with a cycle of {self.cycle:g} s"
+        )
+        timeout = patience(self.cycle)
+        async with self._open(), open_visitor(self._keys, timeout, self.visitor_host) as visitor:
+            for role, count in self._plan.census.items():
+                await self._spawn(count, role, founding=True)
+            peers = self._peers()
+            await self._introduce(self.workers, peers)
+            self._say(f"to ask one of them: slacerd query {unpack_address(peers[0].address)}")
+            self._collector = Collector(visitor, self._plan.overlay, self.cycle)
+            yield
+
+    async def snapshot(self, cycle: int) -> Snapshot:
+        snapshot = await self._collector.snapshot(self._peers(), cycle)
+        while not len(snapshot):
+            for worker in self.workers:
+                await worker.call("usage")  # Raises if it is dead, rather than only behind.
+            self._warn("no peer answered in time")
+            snapshot = await self._collector.snapshot(self._peers(), cycle)
+        if snapshot.extra["lag"] > BEHIND:
+            self._warn(f"timers fire {snapshot.extra['lag']:.0%} of a cycle late")
+        elif len(snapshot) < 0.9 * snapshot.extra["asked"]:
+            self._warn(f"only {len(snapshot):,} of them answered in time")
+        return snapshot
+
+    async def add(self, count: int, role: str) -> None:
+        known = self._peers()
+        await self._introduce(await self._spawn(count, role, founding=False), known)
+
+    async def kill(self, count: int, role: str) -> None:
+        for worker, peers in self._by_worker(self._victims(count, role)).items():
+            await self._remove(worker, peers)
+            for peer in peers:
+                del worker.members[peer]
+
+    async def reset(self, share: float) -> None:
+        await self._command_some("reset", share)
+
+    async def cut(self, share: float) -> None:
+        await self._command_some("cut", share)
+
+    # Talking to workers.
+
+    async def _enlist(self, worker: Worker) -> Worker:
+        # Msgpack has no paths. The harness's own files are none of a worker's business.
+        own = ("scenario", "out", "network_key_file")
+        given = {name: value for name, value in self._plan.given.items() if name not in own}
+        paths = {name: str(value) for name, value in given.items() if isinstance(value, Path)}
+        given = {name: value for name, value in given.items() if name not in paths}
+        seed = self._rng.getrandbits(32)
+        self.workers.append(worker)
+        await worker.call("brief", given | {"paths": paths}, self.cycle, seed, self._keys)
+        return worker
+
+    async def _spawn(self, count: int, role: str, founding: bool) -> list[Worker]:
+        async def spawn(worker: Worker, count: int) -> None:
+            for id, port in await worker.call("spawn", count, role, founding):
+                worker.members[Contact(id, pack_address(worker.client.control.host, port))] = role
+
+        places = [(worker, share) for worker, share in await self._place(count) if share]
+        async with trio.open_nursery() as nursery:
+            for worker, share in places:
+                nursery.start_soon(spawn, worker, share)
+        return [worker for worker, _ in places]
+
+    async def _introduce(self, workers: Sequence[Worker], known: Sequence[Contact]) -> None:
+        for worker in workers:
+            count = min(len(known), MAX_INTRODUCED, 8 * len(worker.members))
+            await worker.call("introduce", self._rng.sample(known, count))
+
+    async def _command_some(self, method: str, share: float) -> None:
+        peers = self._peers()
+        chosen = self._rng.sample(peers, round(share * len(peers)))
+        async with trio.open_nursery() as nursery:
+            for worker, its in self._by_worker(chosen).items():
+                nursery.start_soon(self._command, worker, method, its)
+
+    async def _command(self, worker: Worker, method: str, peers: Sequence[Contact]) -> None:
+        for start in range(0, len(peers), IDS_AT_ONCE):
+            await worker.call(method, b"".join(p.id for p in peers[start : start + IDS_AT_ONCE]))
+
+    def _peers(self) -> list[Contact]:
+        return [peer for worker in self.workers for peer in worker.members]
+
+    def _by_worker(self, peers: Sequence[Contact]) -> dict[Worker, list[Contact]]:
+        home = {peer: worker for worker in self.workers for peer in worker.members}
+        grouped = defaultdict(list)
+        for peer in peers:
+            grouped[home[peer]].append(peer)
+        return grouped
+
+    def _warn(self, symptom: str) -> None:
+        if not self._warned:
+            self._warned = True
+            self._say(
+                f"warning: peers are falling behind ({symptom}), which harms cooperation; "
+                f"try --cycle {2 * self.cycle:g}, or fewer --peers"
+            )

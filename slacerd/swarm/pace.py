@@ -1,0 +1,49 @@
+"""Picks a cycle that this machine can keep, by timing what a peer's cycle is made of."""
+
+import math
+import os
+import socket
+import statistics
+import time
+from collections.abc import Callable
+
+from slacerd.wire.identity import Identity
+
+# Under any of the rules, peers that all defect tie and so copy in every cycle, at this cost each.
+KEY_AGREEMENTS, DATAGRAMS = 30, 80
+# A datagram's whole cost as a multiple of a bare send and receive. From `python -m bench`.
+PACKED, ALONE = 6.0, 45.0
+LOAD = 0.8
+SHORTEST = 0.25  # Seconds. Below it, the scheduler's own delays pass 2 % of a cycle.
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def pick_cycle(peers: int, processes: int) -> float:
+    """In seconds, to two digits."""
+    identity = Identity(os.urandom(32))
+    agreement = _cost(lambda: identity.agree(identity.id))
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind(("127.0.0.1", 0))
+        address, packet = sock.getsockname(), bytes(100)
+        datagram = _cost(lambda: sock.sendto(packet, address) and sock.recvfrom(200))
+    # Waking a process costs much the same however many packets then wait for it.
+    factor = PACKED + (ALONE - PACKED) * (processes / peers) ** 0.5
+    work = peers * (KEY_AGREEMENTS * agreement + DATAGRAMS * datagram * factor)
+    cycle = max(SHORTEST, work / LOAD / min(cores(), processes))
+    return round(cycle, 1 - math.floor(math.log10(cycle)))
+
+
+def _cost(step: Callable[[], object]) -> float:
+    """Seconds of CPU for one step: the median of some batches."""
+    batches = []
+    for _ in range(9):
+        began = time.thread_time()
+        for _ in range(200):
+            step()
+        batches.append((time.thread_time() - began) / 200)
+    return statistics.median(batches)

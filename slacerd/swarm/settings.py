@@ -1,0 +1,46 @@
+"""The settings of `slacerd swarm` and `slacerd collect`."""
+
+from dataclasses import dataclass
+
+from slacerd.daemon.settings import DASHBOARD_PORT, MAX_CYCLE, MIN_CYCLE, endpoint_of
+from slacerd.endpoint import Endpoint
+from slacerd.experiment.plan import UNTIL_HELP, Experiment
+from slacerd.settings import Settings, setting
+
+
+@dataclass(frozen=True)
+class Live(Settings):
+    cycle: float | None = setting(
+        None,
+        "The length of a cycle. Default: one that suits the peers and this machine.",
+        metavar="SECONDS",
+        low=MIN_CYCLE,
+        high=MAX_CYCLE,
+    )
+    dashboard: str | None = setting(None, "Serve a live dashboard here.", metavar="HOST:PORT")
+
+    def dashboard_endpoint(self) -> Endpoint | None:
+        if not self.dashboard:
+            return None
+        return endpoint_of("dashboard", self.dashboard, DASHBOARD_PORT, "127.0.0.1")
+
+
+@dataclass(frozen=True)
+class Harness(Settings):
+    backend: str = setting(
+        "local",
+        "Peers packed into one worker for each core, in a process each, or in containers.",
+        metavar="NAME",
+        choices=("local", "processes", "docker"),
+    )
+
+
+@dataclass(frozen=True)
+class Watch(Experiment):
+    """An experiment on peers that are not ours to start or stop, so by default it has no end."""
+
+    cycles: int | None = setting(None, "Stop after this many cycles.", metavar="MAX", low=1)
+    until: str = setting("never", UNTIL_HELP, metavar="SHARE|never")
+    overlay: str | None = setting(
+        None, "Which application. Default: the first seed's first.", metavar="NAME"
+    )
