@@ -66,7 +66,7 @@ SETTINGS = st.fixed_dictionaries(
         "topology": st.sampled_from(["random", "empty", "lattice", "star"]),
     }
 )
-HARM = st.tuples(st.sampled_from(["unlink", "replace", "remove"]), st.floats(0, 1))
+HARM = st.tuples(st.sampled_from(["unlink", "replace", "remove", "add"]), st.floats(0, 1))
 
 
 @settings(max_examples=150)
@@ -76,8 +76,8 @@ def test_links_stay_symmetric_and_views_tidy_whatever_happens(peers, seed, given
     assert_sound(net, given["view_size"])
     assert_sound(after(2, net), given["view_size"])
     for harm, share in harms:
-        most = len(net) - 2 if harm == "remove" else len(net)
-        getattr(net, harm)(net.choose(round(most * share)))
+        count = round(share * (len(net) - 2 if harm == "remove" else len(net)))
+        getattr(net, harm)(count if harm == "add" else net.choose(count))
         assert_sound(net, given["view_size"])
         assert_sound(after(2, net), given["view_size"])
 
@@ -90,7 +90,7 @@ def test_a_seed_gives_one_history_whether_or_not_anyone_looks():
         measure(after(1, watched).snapshot())
     assert watched.snapshot().to_line() == after(10, network(100, seed=3)).snapshot().to_line()
     assert watched.snapshot().to_line() != after(10, network(100, seed=4)).snapshot().to_line()
-    watched.replace(watched.choose(50), cooperating=True)
+    watched.replace(watched.choose(50))
     assert first.to_line() == line
 
 

@@ -4,17 +4,20 @@ One seed gives one history, and looking at a network never changes it. A peer's 
 no later peer is given.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from slacerd.analysis.snapshot import Snapshot
 from slacerd.apps.dilemma import Payoffs
+from slacerd.errors import SlacerdError
+from slacerd.protocol.newscast import CACHE_SIZE
 from slacerd.protocol.rules import Rules
 from slacerd.sim.cycle import kernel
 from slacerd.sim.cycle.settings import CycleEngine, refuse_unmodelled
 
 STRATEGIES = ("defect", "cooperate")
-CACHE_SIZE = 20
 
 Positions = NDArray[np.int64]
 
@@ -29,7 +32,6 @@ class Network:
         payoffs: Payoffs,
         *,
         cooperating: bool = False,
-        cache_size: int = CACHE_SIZE,
     ) -> None:
         refuse_unmodelled(rules)
         t, r, p, s = payoffs.temptation, payoffs.reward, payoffs.punishment, payoffs.sucker
@@ -46,7 +48,7 @@ class Network:
             inherit=engine.reset == "inherit",
         )
         self._rng = np.random.default_rng(seed)
-        cache_size = cache_size if self._model.newscast else 0
+        cache_size = CACHE_SIZE if self._model.newscast else 0
         self.state = kernel.State(
             peers=np.zeros(peers, dtype=kernel.PEER),
             views=np.zeros((peers, 1 + rules.view_size), dtype=np.uint32),
@@ -100,12 +102,33 @@ class Network:
     def unlink(self, chosen: Positions) -> None:
         kernel.unlink(self.state, chosen)
 
-    def replace(self, chosen: Positions, *, cooperating: bool = False) -> None:
-        """Each leaves, and a stranger without links joins at its address."""
+    def add(self, count: int) -> None:
+        """Defectors without links join."""
+        first, total = len(self), len(self) + count
+        if total > kernel.PEER_MASK:
+            raise SlacerdError(
+                f"the cycle engine holds at most {kernel.PEER_MASK:,} peers; let fewer join"
+            )
+
+        def grown(table: NDArray[Any], blank: int = 0) -> NDArray[Any]:
+            return np.concatenate((table, np.full((count, *table.shape[1:]), blank, table.dtype)))
+
+        self.state = self.state._replace(
+            peers=grown(self.state.peers),
+            views=grown(self.state.views),
+            caches=grown(self.state.caches, kernel.NO_ENTRY),
+            merged_in=grown(self.state.merged_in),
+            order=np.arange(total, dtype=np.int32),
+            turns=grown(self.state.turns),
+        )
+        self._ids = self._ids + [""] * count
+        self.replace(np.arange(first, total))
+
+    def replace(self, chosen: Positions) -> None:
+        """Each leaves, and a defector without links joins at its address."""
         self.unlink(chosen)
         self.state.peers[chosen] = 0
         self._introduce(chosen)
-        self.set_strategy(chosen, cooperating=cooperating)
         self._ids = self._ids.copy()  # earlier snapshots share the list
         for number, position in enumerate(chosen.tolist(), start=self._born):
             self._ids[position] = str(number)
@@ -136,15 +159,12 @@ class Network:
             order=np.arange(len(self), dtype=np.int32),
             turns=self.state.turns[stays],
         )
-        self._sort_caches()
+        self._introduce(np.flatnonzero((caches == kernel.NO_ENTRY).all(axis=1)))
 
     def _introduce(self, chosen: Positions) -> None:
-        # Newcomers that knew only one peer could pair off, and never hear of anyone else.
+        """Fill their caches: two peers that knew only each other would never hear of a third."""
         for column in self.state.caches.T[:-1]:
             column[chosen] = (chosen + self._rng.integers(1, len(self), len(chosen))) % len(self)
-        self._sort_caches()
-
-    def _sort_caches(self) -> None:
         self.state.caches[:, ::-1].sort(axis=1)
 
     def _wire(self, topology: str, view_size: int) -> None:
