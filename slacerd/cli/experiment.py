@@ -27,10 +27,12 @@ if TYPE_CHECKING:
 @with_settings(Experiment, Harness, Live, *GROUPS, Network, without=["join"])
 def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
+    from slacerd.swarm.docker.backend import DockerSwarm
     from slacerd.swarm.local import LocalSwarm, ProcessSwarm
 
     plan, live = Plan.pick(given), Live.pick(given)
-    backend = {"local": LocalSwarm, "processes": ProcessSwarm}[Harness.pick(given).backend]
+    backends = {kind.backend: kind for kind in (LocalSwarm, ProcessSwarm, DockerSwarm)}
+    backend = backends[Harness.pick(given).backend]
     _perform(plan, backend(plan, live.cycle, _say), as_json, live.dashboard_endpoint())
 
 
@@ -85,7 +87,7 @@ def _judge(plan: Plan, summary: Mapping[str, Any], interrupted: bool) -> None:
     goal, cycles = plan.experiment.goal, summary["cycles"]
     fix = "" if interrupted else "; allow more --cycles"
     if goal is not None and summary["reached_cycle"] is None:
-        raise SlacerdError(f"cooperation did not reach {goal:.0%} in {cycles} cycles{fix}")
+        raise SlacerdError(f"cooperation did not reach {100 * goal:g}% in {cycles} cycles{fix}")
     if len(summary["events"]) < len(plan.scenario.events):
         raise SlacerdError(f"the scenario did not finish in {cycles} cycles{fix}")
 

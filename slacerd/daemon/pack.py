@@ -12,15 +12,16 @@ import selectors
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
+from operator import itemgetter
 from random import Random
 from time import monotonic
-from typing import Protocol
+from typing import Any, Protocol
 
 import structlog
 import trio
 
 from slacerd.daemon import sockaddr
-from slacerd.daemon.port import Port
+from slacerd.daemon.port import Outbox, Port
 from slacerd.daemon.streams import Streams
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.stats import Stats
@@ -28,10 +29,10 @@ from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
 from slacerd.wire.peer import Peer
 
 TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
-TIMERS_AT_ONCE = 8
-# A large pack is never idle for long, and waking costs ten packets. So it naps, so many cycles.
-NAP = 0.002
-LARGE = 16
+READS = 32  # Datagrams from one socket in one round.
+# A large pack would wake for every packet, at the cost of several. So it works in rounds, of this
+# many cycles each, which is the delay that its peers then see.
+LARGE, ROUND = 16, 0.002
 
 log = structlog.get_logger()
 
@@ -65,6 +66,7 @@ class Pack:
         self._selector = selector
         self._timers: list[tuple[float, int, Driven, Port]] = []
         self._order = itertools.count()
+        self._outbox = Outbox()
         self._asleep: trio.CancelScope | None = None
 
     async def launch(
@@ -106,7 +108,7 @@ class Pack:
             with port.scope:
                 async with trio.open_nursery() as nursery:
                     deliver = partial(self._on_frame, driven, port)
-                    port.drops = driven.stats.drops
+                    port.drops, port.outbox = driven.stats.drops, self._outbox
                     port.streams = Streams(nursery, port.local, deliver, port.drops)
                     if port.listener is not None:
                         nursery.start_soon(port.streams.listen, port.listener)
@@ -126,39 +128,54 @@ class Pack:
     async def run(self) -> None:
         while True:
             began = now = monotonic()
-            busy = False
-            while now - began < TURN and self._read(now) + self._fire(now):
-                busy, now = True, monotonic()
-            if now - began >= TURN:
-                await trio.lowlevel.checkpoint()
-            elif busy and len(self.peers) >= LARGE:
-                await trio.sleep(NAP * self.peers[0].node.cycle)
+            if len(self.peers) >= LARGE:
+                if self._round(now):
+                    await trio.sleep(max(0, began + ROUND * self.peers[0].node.cycle - monotonic()))
+                    continue
             else:
-                wait = self._timers[0][0] - now if self._timers else math.inf
-                with trio.move_on_after(max(wait, 0)) as self._asleep:
-                    await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
-                self._asleep = None
+                while self._round(now) and (now := monotonic()) < began + TURN:
+                    pass
+            wait = self._timers[0][0] - now if self._timers else math.inf
+            with trio.move_on_after(max(wait, 0)) as self._asleep:
+                await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
+            self._asleep = None
 
-    def _read(self, now: float) -> int:
-        """One datagram from each socket that has some, so that none can starve the rest."""
-        ready = self._selector.select(0)
-        for key, _ in ready:
-            driven, port = key.data
-            try:
-                packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
-            except OSError:  # Such as an ICMP error about something sent earlier.
-                continue
+    def _round(self, now: float) -> int:
+        """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
+        batch = self._read()
+        self._outbox.holding = True
+        for _, packet, source, driven, port in batch:
             try:
                 driven.receive(packet, sockaddr.packed(source), False, now)
             except Exception:
                 _own_fault(driven)
             if driven.deadline < port.armed:
                 self._arm(driven, port)
-        return len(ready)
+        fired = self._fire(now)
+        self._outbox.flush()
+        return len(batch) + fired
+
+    def _read(self) -> list[tuple[bytes, bytes, Any, Driven, Port]]:
+        """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
+        batch = []
+        for _ in range(READS):
+            ready = self._selector.select(0)
+            for key, _ in ready:
+                driven, port = key.data
+                try:
+                    packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
+                except OSError:  # Such as an ICMP error about something sent earlier.
+                    continue
+                batch.append((packet[:2], packet, source, driven, port))
+            if not ready:
+                break
+        batch.sort(key=itemgetter(0))
+        return batch
 
     def _fire(self, now: float) -> int:
-        fired = 0
-        while fired < TIMERS_AT_ONCE and self._timers and self._timers[0][0] <= now:
+        """At most twice a round's usual share, so that catching up delays no packet for long."""
+        fired, most = 0, 4 + 20 * ROUND * len(self.peers)
+        while fired < most and self._timers and self._timers[0][0] <= now:
             deadline, _, driven, port = heapq.heappop(self._timers)
             if deadline == port.armed:  # Otherwise it is stale.
                 fired += 1

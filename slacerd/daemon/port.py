@@ -18,6 +18,23 @@ from slacerd.errors import SlacerdError
 TRIES = 100  # To find a port that is free for both protocols.
 
 
+class Outbox:
+    """Holds back the datagrams of one batch of work, to send them in one run."""
+
+    def __init__(self) -> None:
+        self.holding = False
+        self.datagrams: list[tuple[Port, bytes, tuple[str, int]]] = []
+
+    def flush(self) -> None:
+        for port, packet, to in self.datagrams:
+            try:
+                port.udp.sendto(packet, to)
+            except OSError:  # No route, a full buffer or neighbour table, a firewall: just loss.
+                port.drops["send_failed"] += 1
+        self.datagrams.clear()
+        self.holding = False
+
+
 class Port:
     def __init__(self, endpoint: Endpoint, *, listening: bool = True) -> None:
         """Port 0 takes any free one. A visitor has no need of `listening` on TCP."""
@@ -27,6 +44,7 @@ class Port:
         self._sockaddr = sockaddr.plain if self.udp.family == socket.AF_INET else sockaddr.mapped
         # The pack that drives this port sets these.
         self.drops: Counter[str] = Counter()
+        self.outbox = Outbox()
         self.streams: Streams | None = None
         self.scope = trio.CancelScope()
         self.armed = math.inf
@@ -52,12 +70,10 @@ class Port:
         return Endpoint("127.0.0.1", self.local.port) if wild else self.local
 
     def send_datagram(self, packet: bytes, to: bytes) -> None:
-        try:
-            self.udp.sendto(packet, self._sockaddr(to))
-        except (
-            OSError
-        ):  # No route, a full buffer or neighbour table, a firewall: all are just loss.
-            self.drops["send_failed"] += 1
+        outbox = self.outbox
+        outbox.datagrams.append((self, packet, self._sockaddr(to)))
+        if not outbox.holding:
+            outbox.flush()
 
     def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
         if self.streams is not None:

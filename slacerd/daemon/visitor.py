@@ -13,7 +13,7 @@ import trio
 from slacerd.daemon.pack import open_pack
 from slacerd.daemon.port import Port
 from slacerd.endpoint import Endpoint
-from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import Answer, Question
 from slacerd.protocol.requests import Requests
 from slacerd.protocol.stats import Stats
@@ -121,7 +121,7 @@ class Visitor:
             if opened is None:
                 return False
             session, plain = opened
-            message = decode(plain, is_loopback(session.route), self.stats.drops)
+            message = decode(plain, session.local, self.stats.drops)
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1
             return False

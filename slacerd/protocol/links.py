@@ -25,7 +25,8 @@ class Link:
     peer: Contact
     version: int
     confirmed: bool = False  # Whether the neighbour has spoken over it.
-    silence: int = 0  # Cycles since it did.
+    suspect: bool = False
+    silence: int = 0  # Cycles since it last spoke.
     refused: bool | None = None  # Whether it refused to cooperate, the last time that it showed.
 
 
@@ -87,7 +88,7 @@ class Links:
         link = self.held.get(sender.id)
         if link is None:
             return False
-        link.peer, link.confirmed, link.silence = sender, True, 0
+        link.peer, link.confirmed, link.suspect, link.silence = sender, True, False, 0
         if version > link.version:
             link.version = version
         return True

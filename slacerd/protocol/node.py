@@ -87,6 +87,12 @@ class Node:
                 return link.peer
         return None
 
+    def suspect(self, peer: Contact) -> None:
+        """It may be dead, so pass on no link to it until it speaks. Copying would keep such alive."""
+        for overlay in self.overlays.values():
+            if link := overlay.links.held.get(peer.id):
+                link.suspect = True
+
     def open(self, peer: Contact, then: Then, context: Any = None) -> int:
         return self.requests.open(peer, self.now, then, context)
 

@@ -152,7 +152,7 @@ class Overlay:
 
     def _compare(self, j: Player, believed: bool) -> None:
         i = Player(self.me, self.utility.value, self.strategy, self.links.peers())
-        if believed and self._slacer.compare(i, j):
+        if believed and j.peer.id not in self.liars.until and self._slacer.compare(i, j):
             self.copies += 1
             self.set_strategy(i.strategy)
             if self.rules.rewire:
@@ -187,14 +187,14 @@ class Overlay:
         elif isinstance(answer, m.NoLink):
             self.links.hear(peer, answer.version)
         elif (link := self.links.held.get(peer.id)) and not link.confirmed:
-            self.links.drop(peer.id)  # Or links to the dead would live on by being copied.
+            self.links.drop(peer.id)
         if context:
             self._guard.call(self.app.on_reply, peer, payload, context[0])
 
     # The passive thread.
 
     def state(self, token: int) -> m.State:
-        links = tuple(self.links.peers())
+        links = tuple([link.peer for link in self.links.held.values() if not link.suspect])
         return m.State(token, self.name, self.strategy, self.cooperative, self.utility.value, links)
 
     def on_link(self, sender: Contact, message: m.AddLink | m.DropLink) -> None:

@@ -5,11 +5,14 @@ It works on a copy of a peer's strategy and view, and sends nothing.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from random import Random
 
 from slacerd.protocol.address import Contact
 from slacerd.protocol.rules import Rules
 from slacerd.protocol.utility import at_most
+
+_ID = attrgetter("id")
 
 
 @dataclass
@@ -58,7 +61,7 @@ class Slacer:
         i.links = [peer for peer in i.links if self.rng.random() >= self.rules.w]
 
     def add_link(self, i: Player, peer: Contact) -> None:
-        if peer.id == i.peer.id or peer.id in [link.id for link in i.links]:
+        if peer.id == i.peer.id or peer.id in map(_ID, i.links):
             return
         if len(i.links) >= self.rules.view_size:
             del i.links[self.rng.randrange(len(i.links))]

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from slacerd.protocol.address import Contact
-from slacerd.protocol.messages import Message
+from slacerd.protocol.messages import AddLink, Message
 from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint
 from slacerd.sim.settings import EventEngine
@@ -22,6 +22,7 @@ from slacerd.wire.identity import Identity
 from slacerd.wire.peer import Peer
 
 PORT = (7470).to_bytes(2)
+HANDSHAKE_FAILS = 0.35  # Cycles until a real peer's envelope finds that nobody answers.
 RETRANSMISSION = 0.1  # Cycles by which each loss holds up a frame on a stream.
 
 
@@ -36,6 +37,7 @@ class Machine:
         self.side = 0
         self.armed = math.inf
         self._network = network
+        self._unanswered: list[tuple[float, Contact]] = []
 
     @property
     def contact(self) -> Contact:
@@ -47,6 +49,8 @@ class Machine:
         self.node = Node(me, blueprints, self, cycle=1.0, rng=rng, now=now, role=self.role)
 
     def wake(self, now: float) -> None:
+        while self._unanswered and self._unanswered[0][0] <= now:
+            self.node.suspect(self._unanswered.pop(0)[1])
         self.node.wake(now)
 
     def receive(self, sender: "Machine", packet: bytes, stream: bool, now: float) -> None:
@@ -61,6 +65,10 @@ class Machine:
     def send(self, to: Contact, message: Message) -> None:
         self.node.stats.packets_sent += 1
         self._network.carry(self, to.address, encode(message), False)
+        if type(message) is AddLink:
+            other = self._network.machines.get(to.address)
+            if other is None or other.side != self.side:
+                self._unanswered.append((self._network.now + HANDSHAKE_FAILS, to))
 
     def silent(self, peer: Contact, since: float) -> None:
         """There is no session to doubt."""

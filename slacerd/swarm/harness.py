@@ -101,12 +101,15 @@ class Swarm(World):
             yield
 
     async def snapshot(self, cycle: int) -> Snapshot:
-        snapshot = await self._collector.snapshot(self._peers(), cycle)
-        while not len(snapshot):
-            for worker in self.workers:
-                await worker.call("usage")  # Raises if it is dead, rather than only behind.
-            self._warn("no peer answered in time")
+        while True:
             snapshot = await self._collector.snapshot(self._peers(), cycle)
+            answered = set(snapshot.ids)
+            for worker in self.workers:
+                if not any(peer.id.hex() in answered for peer in worker.members):
+                    await worker.call("usage")  # Raises if it is dead, rather than only behind.
+            if answered:
+                break
+            self._warn("no peer answered in time")
         if snapshot.extra["lag"] > BEHIND:
             self._warn(f"timers fire {snapshot.extra['lag']:.0%} of a cycle late")
         elif len(snapshot) < 0.9 * snapshot.extra["asked"]:

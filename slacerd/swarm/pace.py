@@ -12,7 +12,7 @@ from slacerd.wire.identity import Identity
 # Under any of the rules, peers that all defect tie and so copy in every cycle, at this cost each.
 KEY_AGREEMENTS, DATAGRAMS = 30, 80
 # A datagram's whole cost as a multiple of a bare send and receive. From `python -m bench`.
-PACKED, ALONE = 6.0, 45.0
+PACKED, ALONE = 5.0, 30.0
 LOAD = 0.8
 SHORTEST = 0.25  # Seconds. Below it, the scheduler's own delays pass 2 % of a cycle.
 
@@ -26,7 +26,7 @@ def cores() -> int:
 def pick_cycle(peers: int, processes: int) -> float:
     """In seconds, to two digits."""
     identity = Identity(os.urandom(32))
-    agreement = _cost(lambda: identity.agree(identity.id))
+    agreement = _cost(lambda: identity.agree(os.urandom(32)))
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.bind(("127.0.0.1", 0))
         address, packet = sock.getsockname(), bytes(100)

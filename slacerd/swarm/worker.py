@@ -30,6 +30,7 @@ def work(listener: socket.socket, token: str, lifeline: int) -> None:
     """Serve until the descriptor `lifeline` ends, as it does however the harness dies."""
     configure_logs("warning")
     allow_open_files()
+    gc.set_threshold(50_000)  # Peers make few cycles of references, and many objects that last.
     trio.run(_serve, listener, token, lifeline)
 
 

@@ -2,113 +2,114 @@
 
 - Numbers and fields are only ever appended. An unknown number is refused, unknown trailing fields
   are ignored, and both are counted.
-- Every field is checked before anything sees the message.
+- Every field's type and range is checked before anything sees the message.
 - An address that cannot be a peer's is left out and counted, and the rest of the message stands:
   an honest peer may know neighbours on its own loopback.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Callable
+from functools import lru_cache, partial
+from types import NoneType
 from typing import Any
 
 import msgpack
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import ID_SIZE, Contact, is_plausible
+from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS, MAX_PAYLOAD, MAX_UTILITY
 from slacerd.protocol.rules import MAX_VIEW
 from slacerd.wire.errors import Refused
 
 MAX_MESSAGE = 62 << 10
 MAX_ENTRIES = 64
 MAX_VALUES = 4096  # Array items in a large message. A small one has too few bytes for more.
+U32 = 2**32
 
-Check = Callable[[Any], bool]
-
-
-def _count(value: Any) -> bool:
-    return type(value) is int and 0 <= value < 2**32
+_NUMBER, _PAYLOAD = (float, int), (bytes, NoneType)
 
 
-def _odd(value: Any) -> bool:
-    return type(value) is int and 0 < value < 2**32 and value % 2 == 1
+def _counts(*values: int) -> bool:
+    return min(values) >= 0 and max(values) < U32
 
 
-def _even(value: Any) -> bool:
-    return type(value) is int and 0 < value <= 2**32 and value % 2 == 0
+def _gossip(token: int, overlays: int, entries: tuple[Any, ...], *addresses: bytes) -> bool:
+    sized = all(len(address) in (0, 6, 18) for address in addresses)
+    return _counts(token, overlays) and len(entries) <= MAX_ENTRIES and sized
 
 
-def _name(value: Any) -> bool:
-    return type(value) is str and len(value) <= m.MAX_NAME
+def _state(token: int, overlay: str, strategy: str, _: bool, utility: float, links: Any) -> bool:
+    named = len(overlay) <= MAX_NAME and len(strategy) <= MAX_NAME
+    # NaN fails any comparison.
+    return 0 <= token < U32 and named and abs(utility) <= MAX_UTILITY and len(links) <= MAX_VIEW
 
 
-def _flag(value: Any) -> bool:
-    return type(value) is bool
+def _recorded(*fields: Any) -> bool:
+    links, role, counts = fields[5], fields[6], fields[7:]
+    ids = set(map(type, links)) <= {bytes} and set(map(len, links)) <= {ID_SIZE}
+    return _state(*fields[:6]) and ids and len(role) <= MAX_NAME and _counts(*counts)
 
 
-def _flag_or_nil(value: Any) -> bool:
-    return value is None or type(value) is bool
+def _no_overlay(token: int, overlays: tuple[Any, ...]) -> bool:
+    named = all(type(name) is str and len(name) <= MAX_NAME for name in overlays)
+    return 0 <= token < U32 and len(overlays) <= MAX_OVERLAYS and named
 
 
-def _utility(value: Any) -> bool:
-    return type(value) in (float, int) and abs(value) <= m.MAX_UTILITY  # False for NaN.
+def _add(overlay: str, version: int) -> bool:
+    return len(overlay) <= MAX_NAME and 0 < version < U32 and version % 2 == 1
 
 
-def _id(value: Any) -> bool:
-    return type(value) is bytes and len(value) == ID_SIZE
+def _drop(overlay: str, version: int) -> bool:
+    return len(overlay) <= MAX_NAME and 0 < version <= U32 and version % 2 == 0
 
 
-def _address(value: Any) -> bool:
-    return type(value) is bytes and len(value) in (0, 6, 18)
+def _reply(token: int, payload: bytes | None) -> bool:
+    return 0 <= token < U32 and (payload is None or len(payload) <= MAX_PAYLOAD)
 
 
-def _payload(value: Any) -> bool:
-    return type(value) is bytes and len(value) <= m.MAX_PAYLOAD
+def _request(token: int, overlay: str, version: int, payload: bytes | None) -> bool:
+    return _add(overlay, version) and _reply(token, payload)
 
 
-def _payload_or_nil(value: Any) -> bool:
-    return value is None or (type(value) is bytes and len(value) <= m.MAX_PAYLOAD)
+def _question(token: int, overlay: str, *counts: int) -> bool:
+    return _counts(token, *counts) and len(overlay) <= MAX_NAME
 
 
-def _contact(value: Any) -> bool:
-    return type(value) is tuple and len(value) >= 2 and _id(value[0]) and type(value[1]) is bytes
+# Each message's number, its fields' types, and the check of their ranges.
+_MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
+    (1, m.Gossip, (int, int, tuple), _gossip),
+    (2, m.GossipReply, (int, int, tuple, bytes, bytes), _gossip),
+    (3, m.GetState, (int, str), _question),
+    (4, m.State, (int, str, str, bool, _NUMBER, tuple), _state),
+    (5, m.NoOverlay, (int, tuple), _no_overlay),
+    (6, m.AddLink, (str, int), _add),
+    (7, m.DropLink, (str, int), _drop),
+    (8, m.Request, (int, str, int, _PAYLOAD), _request),
+    (9, m.Reply, (int, _PAYLOAD), _reply),
+    (10, m.NoLink, (int, str, int), lambda token, *link: _counts(token) and _drop(*link)),
+    (11, m.Note, (str, bytes), lambda name, data: len(name) <= MAX_NAME and _reply(0, data)),
+    (12, m.AskAbout, (int, str, bytes), lambda *q: _question(*q[:2]) and len(q[2]) == ID_SIZE),
+    (13, m.Opinion, (int, (bool, NoneType)), lambda token, _: _counts(token)),
+    (14, m.Record, (int, str, int, int), _question),
+    (15, m.Recording, (int,), _counts),
+    (16, m.Fetch, (int, int), _counts),
+    (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int, int), _recorded),
+]
 
 
-def _entry(value: Any) -> bool:
-    return _contact(value) and len(value) >= 4 and _count(value[2]) and _count(value[3])
+def _shapes(types: tuple[Any, ...]) -> set[tuple[type, ...]]:
+    """Every row of types that the fields may have, so that one look-up checks them all."""
+    return set(itertools.product(*(t if isinstance(t, tuple) else (t,) for t in types)))
 
 
-def _many(check: Check, most: int) -> Check:
-    return lambda value: type(value) is tuple and len(value) <= most and all(map(check, value))
-
-
-_entries = _many(_entry, MAX_ENTRIES)
-
-_MESSAGES: dict[int, tuple[Any, tuple[Check, ...]]] = {
-    1: (m.Gossip, (_count, _count, _entries)),
-    2: (m.GossipReply, (_count, _count, _entries, _address, _address)),
-    3: (m.GetState, (_count, _name)),
-    4: (m.State, (_count, _name, _name, _flag, _utility, _many(_contact, MAX_VIEW))),
-    5: (m.NoOverlay, (_count, _many(_name, m.MAX_OVERLAYS))),
-    6: (m.AddLink, (_name, _odd)),
-    7: (m.DropLink, (_name, _even)),
-    8: (m.Request, (_count, _name, _odd, _payload_or_nil)),
-    9: (m.Reply, (_count, _payload_or_nil)),
-    10: (m.NoLink, (_count, _name, _even)),
-    11: (m.Note, (_name, _payload)),
-    12: (m.AskAbout, (_count, _name, _id)),
-    13: (m.Opinion, (_count, _flag_or_nil)),
-    14: (m.Record, (_count, _name, _count, _count)),
-    15: (m.Recording, (_count,)),
-    16: (m.Fetch, (_count, _count)),
-    17: (
-        m.Recorded,
-        (_count, _name, _name, _flag, _utility, _many(_id, MAX_VIEW), _name, *[_count] * 4),
-    ),
-}
-_NUMBERS = {kind: (number,) for number, (kind, _) in _MESSAGES.items()}
-_WITH_ADDRESSES = (m.Gossip, m.GossipReply, m.State)
+_BY_NUMBER = {n: (kind, len(types), _shapes(types), check) for n, kind, types, check in _MESSAGES}
+_NUMBERS = {kind: (number,) for number, kind, _, _ in _MESSAGES}
+_WITH_ADDRESSES = {m.Gossip, m.GossipReply, m.State}
 
 _pack = msgpack.Packer().pack
+_plausible = lru_cache(1 << 14)(is_plausible)
+_contact = partial(tuple.__new__, Contact)
 
 
 def encode(message: m.Message) -> bytes:
@@ -124,19 +125,18 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         raise Refused("malformed") from None
     if type(values) is not tuple or not values or type(values[0]) is not int:
         raise Refused("malformed")
-    if values[0] not in _MESSAGES:
+    if values[0] not in _BY_NUMBER:
         raise Refused("unknown_type")
-    kind, checks = _MESSAGES[values[0]]
-    fields = values[1 : len(checks) + 1]
-    if len(fields) < len(checks):
+    kind, count, shapes, check = _BY_NUMBER[values[0]]
+    fields = values[1 : count + 1]
+    if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")
-    for check, value in zip(checks, fields):  # noqa: B905
-        if not check(value):
-            raise Refused("malformed")
-    if len(values) > len(checks) + 1:
-        drops["unknown_field"] += 1
     message: m.Message = tuple.__new__(kind, fields)
-    return _sift(message, told_locally, drops) if kind in _WITH_ADDRESSES else message
+    if kind in _WITH_ADDRESSES:
+        message = _sift(message, told_locally, drops)
+    if len(values) > count + 1:
+        drops["unknown_field"] += 1
+    return message
 
 
 def _unpack_large(data: bytes) -> Any:
@@ -163,14 +163,33 @@ def _unpack_large(data: bytes) -> Any:
 
 
 def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:
-    told: Any = message.links if type(message) is m.State else message.entries
-    kept = [item for item in told if is_plausible(item[1], told_locally)]
-    if len(kept) < len(told):
-        drops["bad_address"] += len(told) - len(kept)
     if type(message) is m.State:
-        return message._replace(links=tuple([Contact(item[0], item[1]) for item in kept]))
-    entries = tuple([item[:4] for item in kept])
+        links = _rows(message.links, (bytes, bytes), told_locally, drops)
+        return m.State(*message[:5], tuple(map(_contact, links)))
+    entries = tuple(_rows(message.entries, (bytes, bytes, int, int), told_locally, drops))
     if type(message) is m.Gossip:
         return m.Gossip(message.token, message.overlays, entries)
-    advertised, observed = (a if is_plausible(a, told_locally) else b"" for a in message[3:])
+    advertised, observed = (a if _plausible(a, told_locally) else b"" for a in message[3:])
     return m.GossipReply(message.token, message.overlays, entries, advertised, observed)
+
+
+def _rows(
+    rows: tuple[Any, ...], types: tuple[type, ...], told_locally: bool, drops: Counter[str]
+) -> list[Any]:
+    """Rows of an id, an address and any counts. A column is far quicker to check than its cells."""
+    if not rows:
+        return []
+    if set(map(type, rows)) != {tuple} or min(map(len, rows)) < len(types):
+        raise Refused("malformed")
+    columns = list(zip(*rows, strict=False))[: len(types)]
+    if [set(map(type, column)) for column in columns] != [{kind} for kind in types]:
+        raise Refused("malformed")
+    ids, addresses, *counts = columns
+    if set(map(len, ids)) != {ID_SIZE} or not all(_counts(*column) for column in counts):
+        raise Refused("malformed")
+    check = _plausible if max(map(len, addresses)) <= 18 else is_plausible  # Keep the cache small.
+    plausible = map(check, addresses, itertools.repeat(told_locally))
+    kept = list(itertools.compress(zip(*columns, strict=True), plausible))
+    if len(kept) < len(rows):
+        drops["bad_address"] += len(rows) - len(kept)
+    return kept

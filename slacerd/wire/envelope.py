@@ -72,6 +72,8 @@ class Envelope:
         self.networks = tuple(credentials.networks) or (handshake.PUBLIC_NETWORK,)
         self.max_sessions = MAX_SESSIONS
         self.tcp_only = False  # A visitor cannot be called back, so it asks this way for much.
+        # Told of each peer that has not answered over UDP, and may be dead.
+        self.unanswered: Callable[[Contact], None] = lambda peer: None
         self._identity = credentials.identity
         self._claim = bytes([len(credentials.claim)]) + credentials.claim
         self._entropy = credentials.entropy
@@ -200,6 +202,8 @@ class Envelope:
             self._transmit(dial.hello, address, False, b"")
         if dial.tries == (1 if self.tcp_only or self.udp_blocked else UDP_TRIES + 1):
             self._transmit(dial.hello, address, True, address)
+        if dial.tries == UDP_TRIES + 1:
+            self.unanswered(dial.peer)
 
     def _on_challenge(self, packet: bytes, stream: bool, now: float) -> None:
         dial = self._echoes.get(packet[2:18])
@@ -260,6 +264,7 @@ class Envelope:
     def _remember(self, session: Session) -> None:
         if len(self._sessions) >= self.max_sessions:
             self._forget(next(s for s in self._sessions.values() if not self._is_friends(s)))
+        session.local = is_loopback(session.route)
         self._sessions[session.id] = session
 
     def _is_friends(self, session: Session) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from random import Random
 
-from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import Message
 from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint
@@ -32,6 +32,7 @@ class Peer:
         self.stats = node.stats
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.friend)
+        self.envelope.unanswered = node.suspect
 
     @property
     def deadline(self) -> float:
@@ -49,7 +50,7 @@ class Peer:
             if opened is None:
                 return False
             session, plain = opened
-            message = decode(plain, is_loopback(session.route), self.stats.drops)
+            message = decode(plain, session.local, self.stats.drops)
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1
             return False

@@ -34,6 +34,7 @@ class Session:
     used: float
     serial: int = 0  # Of the cookie, at the responder. The initiator has none.
     opening: bytes = b""  # The initiator repeats this until it hears that the session is open.
+    local: bool = False  # Whether the route is over loopback.
     heard: float = 0.0
     doubts: int = 0
     sent: int = 0
