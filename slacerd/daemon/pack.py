@@ -107,7 +107,7 @@ class Pack:
         try:
             with port.scope:
                 async with trio.open_nursery() as nursery:
-                    deliver = partial(self._on_frame, driven, port)
+                    deliver = partial(self._on_frame, driven)
                     port.drops, port.outbox = driven.stats.drops, self._outbox
                     port.streams = Streams(nursery, port.local, deliver, port.drops)
                     if port.listener is not None:
@@ -144,18 +144,16 @@ class Pack:
         """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
         batch = self._read()
         self._outbox.holding = True
-        for _, packet, source, driven, port in batch:
+        for _, packet, source, driven in batch:
             try:
                 driven.receive(packet, sockaddr.packed(source), False, now)
             except Exception:
                 _own_fault(driven)
-            if driven.deadline < port.armed:
-                self._arm(driven, port)
         fired = self._fire(now)
         self._outbox.flush()
         return len(batch) + fired
 
-    def _read(self) -> list[tuple[bytes, bytes, Any, Driven, Port]]:
+    def _read(self) -> list[tuple[bytes, bytes, Any, Driven]]:
         """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
         batch = []
         for _ in range(READS):
@@ -166,7 +164,7 @@ class Pack:
                     packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
                 except OSError:  # Such as an ICMP error about something sent earlier.
                     continue
-                batch.append((packet[:2], packet, source, driven, port))
+                batch.append((packet[:2], packet, source, driven))
             if not ready:
                 break
         batch.sort(key=itemgetter(0))
@@ -186,15 +184,12 @@ class Pack:
                 self._arm(driven, port)
         return fired
 
-    def _on_frame(self, driven: Driven, port: Port, packet: bytes, source: bytes) -> bool:
+    def _on_frame(self, driven: Driven, packet: bytes, source: bytes) -> bool:
         try:
-            authentic = driven.receive(packet, source, True, monotonic())
+            return driven.receive(packet, source, True, monotonic())
         except Exception:
             _own_fault(driven)
             return False
-        if driven.deadline < port.armed:
-            self._arm(driven, port)
-        return authentic
 
     def _arm(self, driven: Driven, port: Port) -> None:
         port.armed = driven.deadline

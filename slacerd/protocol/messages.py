@@ -127,7 +127,6 @@ class Recorded(NamedTuple):
     utility: float
     links: tuple[bytes, ...]
     role: str
-    late: int  # How long after its moment the record was taken.
     lag: int
     cycle: int
     drops: int

@@ -1,7 +1,7 @@
 """A whole peer as a state machine: Newscast, and an overlay for each application.
 
 - A message or a wake-up goes in, with the time. Whatever the node does comes out through `Outside`.
-- `deadline` is when it next wants waking. Waking it early or twice is harmless.
+- `deadline` is when it next wants waking, and only waking moves it. Waking early is harmless.
 - Time is any monotonic count of seconds. A node that is woken late shifts its timetable, and never
   catches up in a burst.
 - A visitor may look, but enters no table.
@@ -64,7 +64,7 @@ class Node:
         # A cycle is cut into equal steps. Each overlay spreads its games over them.
         self._steps = max(MIN_STEPS, *(plan.rules.games for plan in blueprints))
         self._step = rng.randrange(self._steps)
-        self.deadline = self._next_step = now + rng.random() * cycle / self._steps
+        self.deadline = now + rng.random() * cycle / self._steps
 
     def join(self, seed: Contact) -> None:
         """Gossip with a peer, of which only the address need be known."""
@@ -102,15 +102,14 @@ class Node:
 
     def wake(self, now: float) -> None:
         self.now = now
-        if now >= self._records.deadline:
+        if now >= self._records.due:
             self._records.take(now)
-        if now >= self._next_step:
-            late, step = now - self._next_step, self.cycle / self._steps
+        if now >= self.deadline:
+            late, step = now - self.deadline, self.cycle / self._steps
             self.stats.lag += (min(late, self.cycle) - self.stats.lag) / self._steps
-            self._next_step = max(self._next_step + step, now + step / 2)
+            self.deadline = max(self.deadline + step, now + step / 2)
             self.requests.expire(now, self._outside.silent)
             self._take_step()
-        self.deadline = min(self._next_step, self._records.deadline)
 
     def _take_step(self) -> None:
         steps = self._steps
@@ -127,7 +126,7 @@ class Node:
 
     def receive(self, sender: Contact, message: m.Message, now: float) -> None:
         self.now = now
-        if now >= self._records.deadline:
+        if now >= self._records.due:
             self._records.take(now)  # Before the message can change what is recorded.
         kind = type(message)
         if sender.id == self.me.id:
@@ -173,7 +172,6 @@ class Node:
     def _on_record(self, sender: Contact, order: m.Record) -> None:
         if overlay := self._asked_for(sender, order):
             self._records.order(sender.id, order.snapshot, overlay, self.now + order.delay / 1000)
-            self.deadline = min(self.deadline, self._records.deadline)
             self.send(sender, m.Recording(order.token))
 
     def _on_fetch(self, sender: Contact, fetch: m.Fetch) -> None:

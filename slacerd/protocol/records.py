@@ -1,6 +1,7 @@
 """A peer's part in a snapshot: it writes down its state at a collector's moment, and keeps it.
 
 The moment comes as a delay, so clocks need not agree. A record says what the peer really does.
+It needs no timer: taken just before the node's first act after the moment, it is of that moment.
 """
 
 import math
@@ -23,7 +24,7 @@ class _Order:
 
 class Records:
     def __init__(self, cycle: float, stats: Stats) -> None:
-        self.deadline = math.inf
+        self.due = math.inf
         self._cycle = cycle
         self._stats = stats
         self._orders: dict[bytes, _Order] = {}
@@ -33,24 +34,22 @@ class Records:
         self._orders[collector] = _Order(snapshot, overlay, moment)
         if len(self._orders) > MAX_COLLECTORS:
             del self._orders[next(iter(self._orders))]
-        self.deadline = min(self.deadline, moment)
+        self.due = min(self.due, moment)
 
     def take(self, now: float) -> None:
         """Write down those that are due."""
-        self.deadline = math.inf
+        self.due = math.inf
         for order in self._orders.values():
             if order.record is None and order.moment <= now:
-                order.record = self._record(order.overlay, now - order.moment)
+                order.record = self._record(order.overlay)
             elif order.record is None:
-                self.deadline = min(self.deadline, order.moment)
+                self.due = min(self.due, order.moment)
 
     def fetch(self, collector: bytes, snapshot: int) -> m.Recorded | None:
         order = self._orders.get(collector)
         return order.record if order and order.snapshot == snapshot else None
 
-    def _record(self, overlay: Overlay, late: float) -> m.Recorded:
-        spans = (min(round(s * 1000), 2**32 - 1) for s in (late, self._stats.lag, self._cycle))
-        late_ms, lag_ms, cycle_ms = spans
+    def _record(self, overlay: Overlay) -> m.Recorded:
         return m.Recorded(
             token=0,
             overlay=overlay.name,
@@ -59,8 +58,7 @@ class Records:
             utility=overlay.utility.value,
             links=tuple(overlay.links.held),
             role=overlay.role,
-            late=late_ms,
-            lag=lag_ms,
-            cycle=cycle_ms,
+            lag=round(self._stats.lag * 1000),
+            cycle=round(self._cycle * 1000),
             drops=self._stats.drops.total() % 2**32,
         )

@@ -162,8 +162,6 @@ class Network:
                     self._arm(machine)
             elif machine.armed >= 0:
                 machine.receive(sender, packet, stream, now)
-                if machine.node.deadline < machine.armed:
-                    self._arm(machine)
         self.now = until
 
     def _arm(self, machine: Machine) -> None:

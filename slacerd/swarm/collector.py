@@ -66,7 +66,7 @@ class Collector:
                 fetched = await visitor.ask(left, lambda t: Fetch(t, number), tries=3, until=until)
                 records |= {h.peer: h.answer for h in fetched if isinstance(h.answer, Recorded)}
 
-        spread = max((errors[peer] + r.late / 1000 for peer, r in records.items()), default=0)
+        spread = max((errors[peer] for peer in records), default=0)
         health = {
             "asked": len(peers),
             "answered": len(records),

@@ -94,7 +94,7 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (14, m.Record, (int, str, int, int), _question),
     (15, m.Recording, (int,), _counts),
     (16, m.Fetch, (int, int), _counts),
-    (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int, int), _recorded),
+    (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int), _recorded),
 ]
 
 
