@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from slacerd import __version__
+from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import Pack
 from slacerd.errors import SlacerdError
 from slacerd.protocol.address import Contact, unpack_address
@@ -20,8 +21,9 @@ def describe(peers: Iterable[Contact]) -> list[dict[str, str]]:
 class Control:
     """`overlay` names one of a peer's applications; `peer` counts those packed in the daemon."""
 
-    def __init__(self, pack: Pack, stop: Callable[[], None]) -> None:
+    def __init__(self, pack: Pack, stop: Callable[[], None], faults: Faults) -> None:
         self._pack = pack
+        self._faults = faults
         self._stop = stop
 
     def methods(self) -> dict[str, Callable[..., Any]]:
@@ -58,7 +60,7 @@ class Control:
             "packets_received": stats.packets_received,
             "timeouts": stats.timeouts,
             "drops": dict(stats.drops),
-            "faults": faults(one, port.local.port),
+            "faults": self._faults.of(one),
             "peers": len(self._pack.peers),
             "version": __version__,
         }
@@ -86,15 +88,3 @@ class Control:
                 f"there is no overlay {name!r:.80}; {suggestion(name[:80], overlays)}"
             )
         return overlays[name or next(iter(overlays))]
-
-
-def faults(peer: Peer, port: int) -> list[str]:
-    """What an operator should mend."""
-    found = []
-    if peer.envelope.udp_blocked:
-        found.append(f"UDP port {port} is blocked, here or at the other peers; using TCP instead")
-    if peer.stats.timeouts and not peer.node.newscast.peers():
-        found.append("no other peer answers; check --join, the firewall and the network key")
-    if peer.stats.lag > 0.1 * peer.node.cycle:
-        found.append("timers fire late; raise --cycle, or run fewer peers here")
-    return found

@@ -5,21 +5,25 @@ from contextlib import suppress
 import structlog
 import trio
 
+from slacerd.daemon.faults import Faults
 from slacerd.daemon.store import DataDir, PeerState
 from slacerd.endpoint import Endpoint
 from slacerd.protocol.address import ID_SIZE, Contact, is_plausible, pack_address, unpack_address
+from slacerd.protocol.newscast import SAMPLE_SIZE
 from slacerd.protocol.node import Node
 
 MAX_KNOWN = 64
 LOOK = 0.25  # Seconds between looks for a change worth saving at once.
 REFRESH = 30.0  # Seconds between saves of any other change.
+RETRY = 2.0  # Seconds between tries while saving fails.
 
 log = structlog.get_logger()
 
 
 class Memory:
-    def __init__(self, folder: DataDir) -> None:
+    def __init__(self, folder: DataDir, faults: Faults) -> None:
         self._folder = folder
+        self._faults = faults
         self._nodes: list[Node] = []
         self._saved: list[PeerState] = []
         self._failing = False
@@ -42,8 +46,8 @@ class Memory:
     async def keep(self) -> None:
         refreshed = trio.current_time()
         while True:
-            await trio.sleep(REFRESH if self._failing else LOOK * len(self._nodes) ** 0.5)
-            if everything := trio.current_time() - refreshed >= REFRESH:
+            await trio.sleep(RETRY if self._failing else LOOK * len(self._nodes) ** 0.5)
+            if everything := self._failing or trio.current_time() - refreshed >= REFRESH:
                 refreshed = trio.current_time()
             await self.save(everything=everything)
 
@@ -60,16 +64,22 @@ class Memory:
             try:
                 await trio.to_thread.run_sync(self._folder.save, index, state)
             except OSError as error:
+                if not self._failing:
+                    log.warning("cannot save state; carrying on", cause=error.strerror)
                 self._failing = True
-                log.warning("cannot save state; carrying on", cause=error.strerror)
+                self._faults.report("disk", f"cannot save in {self._folder.path}: {error.strerror}")
                 return
-            self._saved[index], self._failing = state, False
+            self._saved[index] = state
+        self._failing = False
+        self._faults.report("disk", None)
 
 
 def _known(node: Node) -> list[tuple[str, str]]:
     friends = [peer for overlay in node.overlays.values() for peer in overlay.friends()]
     addresses: dict[bytes, bytes] = {}
-    for id, address in (*node.newscast.peers(), *node.newscast.sample, *friends):
+    # What a restart added beyond the sample's own size goes last, so the dead are pushed out.
+    sample = node.newscast.sample[:SAMPLE_SIZE]
+    for id, address in (*node.newscast.peers(), *sample, *friends, *node.newscast.sample):
         addresses.setdefault(id, address)
     known = list(addresses.items())[:MAX_KNOWN]
     return [(id.hex(), str(unpack_address(address))) for id, address in known]

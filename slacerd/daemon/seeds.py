@@ -1,9 +1,10 @@
-"""Joining, and joining again. A seed's name may fail or go stale, so it is resolved every time.
+"""Joining, and joining again. A seed's name may fail or go stale, so it is resolved afresh.
 
 Peers that know nobody call on the seeds in every round. So does one that has company, which joins
 up the islands that form while a seed is down. Rounds grow rarer while nothing changes.
 """
 
+import math
 import random
 import socket
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import structlog
 import trio
 
 from slacerd.daemon import sockaddr
+from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import Pack
 from slacerd.endpoint import Endpoint
 from slacerd.protocol.address import Contact, is_plausible
@@ -19,6 +21,7 @@ from slacerd.protocol.address import Contact, is_plausible
 MAX_ADDRESSES = 256
 AT_ONCE = 4  # Addresses that a peer tries in a round. The next round takes the next ones.
 RESOLVE_TIMEOUT = 5.0
+RESOLVE_REST = 1.0  # Seconds between look-ups at least, however short the cycle.
 LONELY_REST, LONGEST_REST = 4, 32  # Cycles between rounds, at most.
 
 log = structlog.get_logger()
@@ -48,16 +51,18 @@ async def resolve_all(endpoints: Sequence[Endpoint]) -> list[bytes]:
     return sorted(addresses)[:MAX_ADDRESSES]
 
 
-async def keep_joined(pack: Pack, seeds: Sequence[Endpoint], cycle: float) -> None:
-    turn, rest = random.randrange(MAX_ADDRESSES), 1
+async def keep_joined(pack: Pack, seeds: Sequence[Endpoint], cycle: float, faults: Faults) -> None:
+    turn, rest, resolved = random.randrange(MAX_ADDRESSES), 1, -math.inf
     while True:
-        addresses = await resolve_all(seeds)
+        if trio.current_time() - resolved >= RESOLVE_REST:
+            addresses, resolved = await resolve_all(seeds), trio.current_time()
+            faults.report("seeds", None if addresses else "no --join name resolves to a peer")
         lonely = [peer for peer in pack.peers if not peer.node.newscast.peers()]
         callers = lonely or random.sample(pack.peers, min(1, len(pack.peers)))
-        for peer in callers:
-            for _ in range(min(AT_ONCE, len(addresses))):
-                turn += 1
-                peer.node.join(Contact(b"", addresses[turn % len(addresses)]))
+        for start, peer in enumerate(callers, turn):
+            for index in range(start, start + min(AT_ONCE, len(addresses))):
+                peer.node.join(Contact(b"", addresses[index % len(addresses)]))
             await trio.sleep(cycle / 2 / len(callers))  # Or a large pack would swamp its seed.
+        turn += AT_ONCE
         await trio.sleep(cycle * rest)
         rest = min(2 * rest, LONELY_REST if lonely else LONGEST_REST)

@@ -13,7 +13,8 @@ import trio
 
 from slacerd.apps.loader import blueprints
 from slacerd.daemon.accept import bind
-from slacerd.daemon.control import Control, faults
+from slacerd.daemon.control import Control
+from slacerd.daemon.faults import Faults
 from slacerd.daemon.memory import Memory
 from slacerd.daemon.pack import Pack, open_pack
 from slacerd.daemon.port import Port, allow_open_files
@@ -30,6 +31,7 @@ from slacerd.daemon.settings import (
 from slacerd.daemon.store import DataDir
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
+from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
 
@@ -65,6 +67,8 @@ class Service:
     def _peer_ports(self) -> list[int]:
         """Consecutive, but for the daemon's other ports, which by default come right after."""
         first, count = self._listen.port, self._settings.peers
+        if not first and count > 1 and self._advertise and self._advertise.port:
+            raise InputError(f"--peers {count} cannot all --advertise one port; give --listen one")
         if not first:
             return [0] * count
         taken = (self._control.port, self._metrics.port if self._metrics else 0)
@@ -82,17 +86,18 @@ class Service:
             )
             path = self._settings.data_dir
             folder = held.enter_context(DataDir(path)) if path else None
-            memory = Memory(folder) if folder else None
             async with open_pack() as pack, trio.open_nursery() as tasks:
+                faults = Faults(pack)
+                memory = Memory(folder, faults) if folder else None
                 await self._launch(pack, folder, memory)
                 listener = held.enter_context(self._bind_control())
-                methods = Control(pack, self._stopping.set).methods()
+                methods = Control(pack, self._stopping.set, faults).methods()
                 tasks.start_soon(serve_rpc, [listener], methods, self._token)
                 tasks.start_soon(self._obey, signals, pack)
-                tasks.start_soon(_narrate, pack)
+                tasks.start_soon(_narrate, pack, faults)
                 first = pack.ports[pack.peers[0]]
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
-                    tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle)
+                    tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
                 if memory:
                     tasks.start_soon(memory.keep)
                 log.info(
@@ -119,9 +124,8 @@ class Service:
         for index, number in enumerate(self._ports):
             identity = Identity(folder.identity(index) if folder else os.urandom(32))
             port = Port(Endpoint(host, number))
-            claim = advertised + (public + number - first if public else port.local.port).to_bytes(
-                2
-            )
+            claimed = public + number - first if public else port.local.port
+            claim = advertised + claimed.to_bytes(2)
             credentials = Credentials(identity, self._keys, claim, os.urandom)
             peer = await pack.launch(
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
@@ -145,7 +149,11 @@ class Service:
                 f"--advertise {self._advertise.host} cannot be a peer's address; "
                 "give the one that others reach, or leave it out"
             )
-        return min(addresses, key=len)[:-2]
+        # Debian lists a host's own name under 127.0.1.1.
+        best = min(addresses, key=lambda address: (is_loopback(address), len(address)))
+        if is_loopback(best) and not self._listen.is_loopback:
+            log.warning("--advertise is on loopback; other hosts will use the address they see")
+        return best[:-2]
 
     def _bind_control(self) -> socket.socket:
         try:
@@ -161,18 +169,23 @@ class Service:
         return {"metrics": await tasks.start(serve_metrics, self._metrics, pack)}
 
     async def _obey(self, signals: AsyncIterator[int], pack: Pack) -> None:
+        on_terminal = os.isatty(2)
         async for number in signals:
-            if number != signal.SIGHUP or self._network.network_key_file is None:
+            # SIGHUP asks for a reload, unless it means what it says: the terminal is gone.
+            if number != signal.SIGHUP or (on_terminal and not os.isatty(2)):
                 self._stopping.set()
-                continue
-            try:
-                keys = self._network.keys()
-            except SlacerdError as error:
-                log.error("network keys not reloaded", cause=str(error))
             else:
-                for peer in pack.peers:
-                    peer.envelope.rekey(keys)
-                log.info("network keys reloaded", count=len(keys))
+                self._reload(pack)
+
+    def _reload(self, pack: Pack) -> None:
+        try:
+            keys = self._network.keys()
+        except SlacerdError as error:
+            log.error("network keys not reloaded", cause=str(error))
+        else:
+            for peer in pack.peers:
+                peer.envelope.rekey(keys)
+            log.info("network keys reloaded", count=len(keys))
 
 
 async def _leave(pack: Pack) -> None:
@@ -183,10 +196,9 @@ async def _leave(pack: Pack) -> None:
         await trio.sleep(pause)
 
 
-async def _narrate(pack: Pack) -> None:
+async def _narrate(pack: Pack, faults: Faults) -> None:
     """Log what changes for the first peer, at most once a cycle."""
     peer = pack.peers[0]
-    port = pack.ports[peer].local.port
     told: dict[str, tuple[str, bool]] = {}
     warned: list[str] = []
     while True:
@@ -198,7 +210,7 @@ async def _narrate(pack: Pack) -> None:
             utility = round(overlay.utility.value, 4)
             say = log.info if news else log.debug
             say("state", overlay=name, strategy=strategy, links=links, utility=utility)
-        found = faults(peer, port)
+        found = faults.of(peer)
         for fault in found:
             if fault not in warned:
                 log.warning("fault", cause=fault)
