@@ -3,7 +3,6 @@
 import gc
 import multiprocessing
 import os
-import signal
 import socket
 
 from slacerd.apps.loader import BUILT_IN, load
@@ -11,8 +10,6 @@ from slacerd.swarm.worker import work
 
 
 def main(listener: socket.socket, token: str) -> None:
-    # A terminal sends Ctrl-C to the whole group, and the harness wants a last look first.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)  # Standard output is the harness's own.
     parent = multiprocessing.parent_process()
     assert parent is not None

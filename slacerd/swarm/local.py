@@ -2,9 +2,11 @@
 
 import multiprocessing
 import secrets
+import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from multiprocessing import forkserver, resource_tracker
 from multiprocessing.process import BaseProcess
 
 from slacerd.client import Client
@@ -20,6 +22,16 @@ from slacerd.swarm.pace import cores
 
 MAX_PEERS = 25_000  # Each takes one of Linux's 28,232 ephemeral ports.
 SPARE_FILES = 200
+
+
+def _start_fork_server() -> None:
+    """A terminal sends Ctrl-C to the whole group. The server and its workers never get it."""
+    resource_tracker.ensure_running()  # First, because starting it unblocks the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class _Forked(Swarm):
@@ -62,6 +74,7 @@ class _Forked(Swarm):
         with bind(Endpoint("127.0.0.1", 0), socket.SOCK_STREAM) as listener:
             process = self._context.Process(target=forked.main, args=(listener, self._token))
             try:
+                _start_fork_server()
                 process.start()
             except (OSError, EOFError) as error:
                 raise SlacerdError(f"cannot start a worker: {error}; start fewer --peers") from None
