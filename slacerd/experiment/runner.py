@@ -23,6 +23,11 @@ Say = Callable[[str], None]
 Progress = Callable[[Snapshot, Mapping[str, Any]], None]
 
 
+def _stop_signals() -> list[signal.Signals]:
+    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM] + ([] if under_nohup else [signal.SIGHUP])
+
+
 class Run:
     def __init__(self, plan: Plan, world: World, say: Say, progress: Progress) -> None:
         self.interrupted = False
@@ -40,7 +45,7 @@ class Run:
         out = self._plan.experiment.out
         if out or dashboard:
             self._history = History({**self._world.describe(), **self._plan.describe()})
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+        with trio.open_signal_receiver(*_stop_signals()) as signals:
             async with trio.open_nursery() as nursery:
                 if dashboard and self._history:
                     from slacerd.dashboard.server import serve_dashboard
