@@ -27,12 +27,15 @@ class Output:
         self._folder = folder
         self._files = snapshots, metrics
         self._rows = csv.DictWriter(metrics, COLUMNS, extrasaction="ignore", lineterminator="\n")
-        self._rows.writeheader()
+        self._begun = False  # The files stay empty until there is something to keep.
 
     def write(self, snapshot: Snapshot, figures: Mapping[str, Any]) -> None:
         events = "; ".join(snapshot.extra.get("events", ()))
         row = {**figures, **snapshot.extra, "format": FORMAT, "events": events}
         try:
+            if not self._begun:
+                self._begun = True
+                self._rows.writeheader()
             self._files[0].writelines(snapshot.pieces())
             self._rows.writerow(row | {"cycle": f"{snapshot.cycle:.15g}"})
             for file in self._files:
@@ -68,7 +71,7 @@ def _close(file: TextIO) -> None:
 def _set_aside(folder: Path) -> None:
     """An earlier run's files move to earlier-N/, since a run may have taken hours."""
     found = [folder / name for name in FILES if (folder / name).exists()]
-    if not found or not any(path.stat().st_size for path in found if path.name == FILES[0]):
+    if not any(path.stat().st_size for path in found):
         return
     places = (folder / f"earlier-{number}" for number in range(1, MAX_EARLIER + 1))
     place = next((place for place in places if not place.exists()), None)
