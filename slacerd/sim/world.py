@@ -9,12 +9,15 @@ import structlog
 import trio
 
 from slacerd.analysis.snapshot import PeerRecord, Snapshot
+from slacerd.errors import InputError
 from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import ACQUAINTANCES, NETWORK_EVENTS, PEER_EVENTS, World
+from slacerd.protocol.overlay import Blueprint
 from slacerd.sim.network import Machine, Network
 from slacerd.sim.settings import EventEngine
 
-SLICE = 200  # Peer-cycles between chances for Ctrl-C.
+SLICE = 200  # Peer-cycles, or new peers, between chances for Ctrl-C.
+MAX_PEERS = 100_000  # Several gigabytes, and minutes for each cycle.
 
 log = structlog.get_logger()
 
@@ -42,6 +45,10 @@ class EventWorld(World):
     can = PEER_EVENTS | NETWORK_EVENTS | {"cheats"}
 
     def __init__(self, plan: Plan, conditions: EventEngine) -> None:
+        if (peers := plan.scenario.peak(plan.experiment.peers)) > MAX_PEERS:
+            raise InputError(
+                f"the event engine holds {MAX_PEERS:,} peers, not {peers:,}; use --engine cycle"
+            )
         self.network = Network(plan.experiment.seed, conditions)
         self.network.failed = _failed
         self._plan = plan
@@ -54,8 +61,7 @@ class EventWorld(World):
     async def running(self) -> AsyncIterator[None]:
         for role, count in self._plan.census.items():
             blueprints = self._plan.blueprints if role == "honest" else self._plan.defectors()
-            for _ in range(count):
-                self.network.add(blueprints, role)
+            await self._boot(count, blueprints, role)
         introduce(self.network, self._all(), self._all())
         yield
 
@@ -67,8 +73,8 @@ class EventWorld(World):
         return look(network, self._plan.overlay)
 
     async def add(self, count: int, role: str) -> None:
-        known, blueprints = self._all(), self._plan.defectors()
-        introduce(self.network, [self.network.add(blueprints, role) for _ in range(count)], known)
+        known = self._all()
+        introduce(self.network, await self._boot(count, self._plan.defectors(), role), known)
 
     async def kill(self, count: int, role: str) -> None:
         candidates = [machine for machine in self._all() if machine.role == role]
@@ -96,6 +102,14 @@ class EventWorld(World):
 
     async def set_delay(self, cycles: float) -> None:
         self.network.delay = self._conditions.delay + cycles
+
+    async def _boot(self, count: int, blueprints: Sequence[Blueprint], role: str) -> list[Machine]:
+        machines = []
+        for number in range(1, count + 1):
+            machines.append(self.network.add(blueprints, role))
+            if number % SLICE == 0:
+                await trio.lowlevel.checkpoint()
+        return machines
 
     def _all(self) -> list[Machine]:
         return list(self.network.machines.values())
