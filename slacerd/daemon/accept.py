@@ -9,11 +9,11 @@ import socket
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 
-import structlog
 import trio
 
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
+from slacerd.log import log
 
 BACKLOG = 128
 REST = 0.1  # Seconds between tries while accepting fails.
@@ -25,8 +25,6 @@ _FIXES = {
     errno.EAFNOSUPPORT: "this machine has no IPv6; choose an IPv4 address",
     errno.EMFILE: "too many open files; raise the limit with `ulimit -n`",
 }
-
-log = structlog.get_logger()
 
 
 def bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:

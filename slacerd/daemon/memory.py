@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 
-import structlog
 import trio
 
 from slacerd.daemon.faults import Faults
 from slacerd.daemon.store import DataDir, PeerState
 from slacerd.endpoint import Endpoint
+from slacerd.log import log
 from slacerd.protocol.address import ID_SIZE, Contact, is_plausible, pack_address, unpack_address
 from slacerd.protocol.newscast import SAMPLE_SIZE
 from slacerd.protocol.node import Node
@@ -16,8 +16,6 @@ MAX_KNOWN = 64
 LOOK = 0.25  # Seconds between looks for a change worth saving at once.
 REFRESH = 30.0  # Seconds between saves of any other change.
 RETRY = 2.0  # Seconds between tries while saving fails.
-
-log = structlog.get_logger()
 
 
 class Memory:

@@ -17,12 +17,12 @@ from random import Random
 from time import monotonic
 from typing import Any, Protocol
 
-import structlog
 import trio
 
 from slacerd.daemon import sockaddr
 from slacerd.daemon.port import Outbox, Port
 from slacerd.daemon.streams import Streams
+from slacerd.log import log
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.stats import Stats
 from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
@@ -33,8 +33,6 @@ READS = 32  # Datagrams from one socket in one round.
 # A large pack would wake for every packet, at the cost of several. So it works in rounds, of this
 # many cycles each, which is the delay that its peers then see.
 LARGE, ROUND = 16, 0.002
-
-log = structlog.get_logger()
 
 
 class Driven(Protocol):

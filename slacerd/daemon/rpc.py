@@ -17,13 +17,13 @@ import socket
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any
 
-import structlog
 import trio
 
 from slacerd.daemon.accept import serve_connections
 from slacerd.daemon.rpc_codec import MAX_RESPONSE, BadStream, Call, Method, Parser, response
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
+from slacerd.log import log
 from slacerd.text import suggestion
 
 MAX_CONNECTIONS = 256
@@ -37,8 +37,6 @@ IDLE_TIMEOUT = 300.0  # With no call in flight.
 SEND_TIMEOUT = 10.0
 LINGER = 1.0  # For calls in flight, once the client has stopped sending.
 LAST_WORD = 0.1  # For unsent responses, once the server is cancelled.
-
-log = structlog.get_logger()
 
 
 async def serve_rpc(

@@ -9,13 +9,13 @@ import random
 import socket
 from collections.abc import Sequence
 
-import structlog
 import trio
 
 from slacerd.daemon import sockaddr
 from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import Pack
 from slacerd.endpoint import Endpoint
+from slacerd.log import log
 from slacerd.protocol.address import Contact, is_plausible
 
 MAX_ADDRESSES = 256
@@ -23,8 +23,6 @@ AT_ONCE = 4  # Addresses that a peer tries in a round. The next round takes the 
 RESOLVE_TIMEOUT = 5.0
 RESOLVE_REST = 1.0  # Seconds between look-ups at least, however short the cycle.
 LONELY_REST, LONGEST_REST = 4, 32  # Cycles between rounds, at most.
-
-log = structlog.get_logger()
 
 
 async def resolve(endpoint: Endpoint) -> list[bytes]:

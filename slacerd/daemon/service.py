@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from random import Random
 from typing import Any
 
-import structlog
 import trio
 
 from slacerd.apps.loader import blueprints
@@ -31,13 +30,12 @@ from slacerd.daemon.settings import (
 from slacerd.daemon.store import DataDir
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
+from slacerd.log import log
 from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
 
 FAREWELL = 0.1  # Seconds for goodbyes that need a handshake or a connection.
-
-log = structlog.get_logger()
 
 
 class Service:

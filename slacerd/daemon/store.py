@@ -16,11 +16,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-import structlog
-
 from slacerd.daemon.secrets import KEY_SIZE, DamagedKey, decode_key, encode_key
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
+from slacerd.log import log
 from slacerd.text import printable
 
 FORMAT = 1
@@ -30,8 +29,6 @@ MAX_NAME = 256
 MAX_STATE_FILE = 1 << 20  # More than the three bounds above can add up to.
 
 _RESTORE = "restore it, or remove it to become a new peer"
-
-log = structlog.get_logger()
 
 
 @dataclass(frozen=True)

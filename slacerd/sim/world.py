@@ -5,21 +5,19 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-import structlog
 import trio
 
 from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.errors import InputError
 from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import ACQUAINTANCES, NETWORK_EVENTS, PEER_EVENTS, World
+from slacerd.log import log
 from slacerd.protocol.overlay import Blueprint
 from slacerd.sim.network import Machine, Network
 from slacerd.sim.settings import EventEngine
 
 SLICE = 200  # Peer-cycles, or new peers, between chances for Ctrl-C.
 MAX_PEERS = 100_000  # Several gigabytes, and minutes for each cycle.
-
-log = structlog.get_logger()
 
 
 def look(network: Network, overlay: str) -> Snapshot:

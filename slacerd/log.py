@@ -1,0 +1,13 @@
+"""The logger. structlog takes as long to import as trio, so it waits for the first line logged."""
+
+from typing import Any
+
+
+class _Lazy:
+    def __getattr__(self, level: str) -> Any:
+        import structlog
+
+        return getattr(structlog.get_logger(), level)
+
+
+log = _Lazy()
