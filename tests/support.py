@@ -8,6 +8,7 @@ so it never blocks on a full pipe.
 """
 
 import contextlib
+import io
 import json
 import os
 import signal
@@ -16,7 +17,11 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
+import structlog
+
+from slacerd.cli import main
 from slacerd.client import Client
 
 SLACERD = (sys.executable, "-m", "slacerd")
@@ -38,6 +43,23 @@ def slacerd(*arguments, env=None):
     with Process(*arguments, env=env) as process:
         status = process.wait()
         return subprocess.CompletedProcess(arguments, status, process.stdout, process.stderr)
+
+
+def invoke(*arguments):
+    """Like `slacerd`, but in this process, which saves a second of imports."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.argv", ["slacerd", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as ending:
+            status = ending.code
+        finally:
+            structlog.reset_defaults()
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 
 class Process:
