@@ -23,6 +23,7 @@ ROOM = 1020  # Bytes of entries that leave a gossip within one datagram.
 
 # An entry at rest: when it was fresh by our own clock, its id, its address, and its overlays.
 _Cached = tuple[float, bytes, bytes, int]
+_FRESH, _ID, _ADDRESS = itemgetter(0), itemgetter(1), itemgetter(2)
 
 
 def overlay_mask(names: Iterable[str]) -> int:
@@ -59,25 +60,24 @@ class Newscast:
 
     def entries(self, now: float) -> tuple[Entry, ...]:
         """The cache as it is sent: all of it with IPv4, the freshest that fit with IPv6."""
-        entries, room = [], ROOM
-        for fresh, id, address, overlays in self._cache:
-            room -= 45 + len(address)
-            if room < 0:
-                break
-            entries.append((id, address, min(round((now - fresh) * 1000), 2**32 - 1), overlays))
+        count = ROOM // (45 + max(map(len, map(_ADDRESS, self._cache)), default=0))
+        oldest = now - self._max_age
+        entries = [
+            (id, address, round((now - fresh) * 1000), overlays)
+            for fresh, id, address, overlays in self._cache[:count]
+            if fresh >= oldest
+        ]
         return tuple(entries)
 
     def merge(self, sender: Contact, overlays: int, entries: Iterable[Entry], now: float) -> None:
-        merged = [(now, sender.id, sender.address, overlays), *self._cache]
-        merged += [(now - age / 1000, id, address, mask) for id, address, age, mask in entries]
-        merged.sort(key=itemgetter(0), reverse=True)
-        seen, oldest, self._cache = {self._id}, now - self._max_age, []
-        for cached in merged:
-            if cached[0] < oldest or len(self._cache) == CACHE_SIZE:
-                break
-            if cached[1] not in seen:
-                seen.add(cached[1])
-                self._cache.append(cached)
+        merged = [(now - age / 1000, id, address, mask) for id, address, age, mask in entries]
+        merged += [*self._cache, (now, sender.id, sender.address, overlays)]
+        merged.sort(key=_FRESH)
+        by_id = dict(zip(map(_ID, merged), merged, strict=True))  # The last, so freshest, stays.
+        by_id.pop(self._id, None)
+        self._cache = sorted(by_id.values(), key=_FRESH, reverse=True)[:CACHE_SIZE]
+        while self._cache and self._cache[-1][0] < now - self._max_age:
+            self._cache.pop()
 
     def forget(self, peer: Contact) -> None:
         """The peer did not answer there. If it lives, gossip will bring it back."""

@@ -57,11 +57,11 @@ def test_old_entries_go_even_from_a_cache_with_room():
 
 def test_a_full_cache_of_either_family_fits_one_datagram():
     for padding in (b"", bytes(12)):
-        cache = newscast()
+        cache = Newscast(bytes(32), 3600.0, Random(0))  # So that ages take the most bytes.
         peers = [Contact(contact(n).id, contact(n).address + padding) for n in range(20)]
         for peer in peers:
             cache.merge(peer, 0xFFFF, [], 0.0)
-        entries, address = cache.entries(1e6), peers[0].address
+        entries, address = cache.entries(3e4), peers[0].address
         reply = encode(m.GossipReply(2**32 - 1, 0xFFFF, entries, address, address))
         assert len(entries) >= (15 if padding else 20)
         assert OPEN_HEADER + len(reply) + 16 <= MAX_DATAGRAM
