@@ -16,10 +16,7 @@ def modules() -> dict[str, str]:
     return {name: (_PAGE / name).read_text("utf-8") for name in names}
 
 
-def page(
-    *, title: str, head: str, status: str, waiting: str, result: str = "", settings: str = ""
-) -> str:
-    """The document. Every argument is markup, which the caller has made safe."""
-    return Template((_PAGE / "index.html").read_text("utf-8")).substitute(
-        title=title, head=head, status=status, waiting=waiting, result=result, settings=settings
-    )
+def page(**parts: str) -> str:
+    """The document. Every part is markup, which the caller has made safe."""
+    template = Template((_PAGE / "index.html").read_text("utf-8"))
+    return template.substitute(dict.fromkeys(("result", "recovery", "settings"), ""), **parts)

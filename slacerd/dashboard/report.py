@@ -3,8 +3,9 @@
 import base64
 import html
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from slacerd import __version__
 from slacerd.dashboard import assets
@@ -21,14 +22,15 @@ POLICY = (
 )
 
 
-def write_report(path: Path, history: History, summary: Mapping[str, object]) -> None:
-    result = {name: as_text(value) for name, value in summary.items() if name != "degrees"}
+def write_report(path: Path, history: History, summary: Mapping[str, Any]) -> None:
+    result = {k: as_text(value) for k, value in summary.items() if k not in ("degrees", "events")}
     page = assets.page(
         title="report",
         head=_head(history),
         status=f"version {__version__}",
         waiting="" if history.moments else "The run ended before its first snapshot.",
         result=_rows(result),
+        recovery=_recovery(summary.get("events", ())),
         settings=_rows(history.settings),
     )
     try:
@@ -63,6 +65,23 @@ def _rows(table: Mapping[str, str]) -> str:
         f"<div><dt>{html.escape(printable(name))}</dt><dd>{html.escape(printable(value))}</dd></div>"
         for name, value in table.items()
     )
+
+
+def _recovery(events: Sequence[Mapping[str, Any]]) -> str:
+    """For each event, the cycles that each measure took to come back."""
+    if not events:
+        return ""
+
+    def row(tag: str, cells: Iterable[object]) -> str:
+        texts = ("-" if cell is None else html.escape(as_text(cell)) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+    head = row("th", ["Cycles to recover from", *events[0]["recovery"]])
+    body = (
+        row("td", [f"{event['event']} in cycle {event['cycle']}", *event["recovery"].values()])
+        for event in events
+    )
+    return f'<table id="recovery">{head}{"".join(body)}</table>'
 
 
 def _inert(document: object) -> str:

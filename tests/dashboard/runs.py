@@ -19,7 +19,6 @@ from slacerd.dashboard.server import serve_dashboard
 from slacerd.endpoint import Endpoint
 
 TRIBE = 10
-MARKUP = "</script><img src=x onerror=alert(1)>"
 
 
 def tribes(cycle, *, peers=60, cooperating=0, seed=0, defect="defect", **extra):

@@ -8,7 +8,8 @@ from slacerd.analysis.measures import measure
 from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.cli.export import export
 from slacerd.errors import InputError, SlacerdError
-from tests.dashboard.runs import MARKUP, tribes
+from tests.dashboard.markup import MARKUP
+from tests.dashboard.runs import tribes
 
 
 def read_back(*peers):

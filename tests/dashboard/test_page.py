@@ -11,7 +11,8 @@ from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.dashboard import report
 from slacerd.dashboard.history import History
 from slacerd.dashboard.report import write_report
-from tests.dashboard.runs import MARKUP, TRIBE, add, dashboard, spread, tribes
+from tests.dashboard.markup import MARKUP
+from tests.dashboard.runs import TRIBE, add, dashboard, spread, tribes
 
 pytestmark = pytest.mark.system
 
@@ -167,7 +168,8 @@ def test_a_report_needs_nothing_else_and_keeps_markup_as_text(page, tmp_path, mo
     monkeypatch.setattr(report, "MAX_FRAMES", 4)
     history = add(spread(), tribes(7, cooperating=30, defect=MARKUP, events=[MARKUP]))
     history.settings["scenario"] = MARKUP
-    write_report(tmp_path / "report.html", history, {"reached_cycle": 6.0, "why": MARKUP})
+    event = {"cycle": 7, "event": MARKUP, "recovery": {"cooperation": 3, "ccp": None}}
+    write_report(tmp_path / "report.html", history, {"overlay": MARKUP, "events": [event]})
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
@@ -175,6 +177,7 @@ def test_a_report_needs_nothing_else_and_keeps_markup_as_text(page, tmp_path, mo
     find(page, "onerror")
     for place in ("#legend", "#peer-strategy", "#event-list", "#setting-list", "#result"):
         expect(page.locator(place)).to_contain_text(MARKUP)
+    expect(page.locator("#recovery td")).to_have_text([f"{MARKUP} in cycle 7", "3", "-"])
     expect(page.locator("img")).to_have_count(0)
 
     curve = page.locator("#shares-chart .curve.cooperation").get_attribute("d")

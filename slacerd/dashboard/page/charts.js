@@ -5,6 +5,7 @@ import { count, svg } from "./dom.js";
 const AXES = { left: 36, right: 8, top: 8, bottom: 20 };
 const BARE = { left: 3, right: 4, top: 4, bottom: 4 };
 const LABEL_WIDTH = 6.2; // of one character of an event's label, in pixels
+const LABEL_HEIGHT = 14;
 
 /** The smallest of 1, 2, 5, 10, 20... at any magnitude that is no less than `value`. */
 function roundUp(value) {
@@ -37,7 +38,7 @@ function plot(holder, { from, to, most, margin, label }) {
         svg("text", { class: "tick up", x: margin.left - 6, y: y(value) + 3.5 }, label(value)),
       );
     }
-    for (const value of ticks(from, to, roundUp(Math.max(1, ((to - from) * 50) / Math.max(span, 50))))) {
+    for (const value of ticks(from, to, roundUp(Math.max(1, ((to - from) * (span > 200 ? 50 : 28)) / Math.max(span, 50))))) {
       chart.append(svg("text", { class: "tick", x: x(value), y: height - 5 }, brief(value)));
     }
   }
@@ -52,23 +53,24 @@ const brief = (value) => value.toLocaleString("en", { notation: "compact", maxim
  */
 export function curves(holder, keys, { moments, events, shown, onSeek }, { shares, bare } = {}) {
   const [from, to] = [moments[0].cycle, moments.at(-1).cycle];
+  const clear = events.slice(0, 2).map(() => 0); // where each row of labels is free from
   const { chart, x, y, top, width, valueAt } = plot(holder, {
     from,
     to,
     most: shares ? 1 : Math.max(...moments.flatMap((moment) => keys.map((key) => moment[key] ?? 0))),
-    margin: bare ? BARE : { ...AXES, top: shares && events.length ? 24 : AXES.top },
+    margin: bare ? BARE : { ...AXES, top: AXES.top + (shares ? LABEL_HEIGHT * clear.length : 0) },
     label: shares ? (share) => `${Math.round(100 * share)}%` : String,
   });
   const rule = (kind, cycle, y1 = y(top)) => svg("line", { class: kind, x1: x(cycle), x2: x(cycle), y1, y2: y(0) });
 
-  let clear = 0; // labels that would overlap are left to the list under the chart
   for (const { cycle, label } of bare ? [] : events) {
-    chart.append(rule("event", cycle, shares ? 16 : y(top)));
+    chart.append(rule("event", cycle, y(top) - (shares ? 5 : 0)));
     const room = label.length * LABEL_WIDTH;
     const left = Math.min(Math.max(x(cycle) - room / 2, 0), width - room);
-    if (!shares || left < clear) continue;
-    chart.append(svg("text", { class: "event-label", x: left + room / 2, y: 11 }, label));
-    clear = left + room + 8;
+    const row = clear.findIndex((free) => free <= left);
+    if (!shares || row < 0) continue; // a label with no room is left to the list under the chart
+    chart.append(svg("text", { class: "event-label", x: left + room / 2, y: y(top) - 9 - row * LABEL_HEIGHT }, label));
+    clear[row] = left + room + 8;
   }
   for (const key of [...keys].reverse()) {
     const known = moments.filter((moment) => moment[key] != null);

@@ -19,6 +19,12 @@ export function say(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
+/** Likewise for a list, whose buttons must outlast a click. */
+export function list(id, items) {
+  const old = byId(id).children;
+  if (old.length !== items.length || items.some((item, i) => !item.isEqualNode(old[i]))) byId(id).replaceChildren(...items);
+}
+
 export const cssValue = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
 
 const ABSENT = "–";

@@ -76,6 +76,7 @@ function drawGraph(layout) {
   const { frame } = layout;
   graph.show(layout, selected);
   drawPeer(frame, selected, select);
+  drawMatches(frame, select);
   byId("stage").classList.remove("stale");
   byId("legend").replaceChildren(...legend(frame));
   byId("dots").setAttribute("aria-label", `The overlay at cycle ${count(frame.cycle)}`);

@@ -1,6 +1,6 @@
 // The card of the selected peer, and the search that finds one.
 
-import { byId, count, decimal, html, say } from "./dom.js";
+import { byId, count, decimal, html, list, say } from "./dom.js";
 import { nameOf, swatch } from "./palette.js";
 
 const MAX_MATCHES = 8;
@@ -21,7 +21,7 @@ export function drawPeer(frame, id, onPick) {
   const peer = frame.indexOf.get(id);
   say("peer-id", id);
   byId("peer-facts").hidden = peer === undefined;
-  byId("peer-links").replaceChildren(...(frame.friends[peer] ?? []).map((friend) => chip(frame, friend, onPick)));
+  list("peer-links", (frame.friends[peer] ?? []).map((friend) => chip(frame, friend, onPick)));
   if (peer === undefined) {
     return say("peer-note", `Not in this snapshot${isSample(frame) ? "’s sample" : ""}.`);
   }
@@ -52,5 +52,5 @@ export function drawMatches(frame, onPick) {
   const note = (text) => items.push(html("li", { class: "note" }, text));
   if (!found.length) note(`No such peer in this ${isSample(frame) ? "sample" : "snapshot"}.`);
   if (found.length > MAX_MATCHES) note(`and ${count(found.length - MAX_MATCHES)} more`);
-  byId("matches").replaceChildren(...items);
+  list("matches", items);
 }
