@@ -10,18 +10,32 @@ client in each thread.
 
 import socket
 import time
-from typing import Any, Self, TypedDict, cast
+from collections.abc import Iterator
+from typing import Any, Literal, Required, Self, TypedDict, cast
 
 import msgpack
 
 from slacerd.endpoint import Endpoint
-from slacerd.errors import SlacerdError
+from slacerd.errors import InputError, SlacerdError
 from slacerd.text import printable
 
-__all__ = ["Client", "Link", "RemoteError", "Status", "Unreachable"]
+__all__ = [
+    "Client",
+    "Event",
+    "Events",
+    "Link",
+    "RemoteError",
+    "SharedFile",
+    "Status",
+    "Unreachable",
+]
 
 CONTROL_PORT = 7471
 MAX_RESPONSE = 4 << 20
+
+# Seconds.
+POLL = 30.0
+LONGEST_FETCH = 7 * 24 * 3600.0
 
 
 class Unreachable(SlacerdError):
@@ -42,8 +56,54 @@ class Status(TypedDict):
     address: str
     overlay: str
     strategy: str
+    cooperative: bool
     utility: float
     links: list[Link]
+    rules: str
+    copies: int
+    overlays: list[str]
+    listen: str
+    private: bool
+    known: list[Link]
+    cycle: float
+    cycles: int
+    lag: float
+    packets_sent: int
+    packets_received: int
+    timeouts: int
+    drops: dict[str, int]
+    faults: list[str]
+    peers: int
+    version: str
+
+
+class Event(TypedDict, total=False):
+    """Which keys it has depends on its kind; see docs/control.md."""
+
+    kind: Required[
+        Literal["state", "link", "unlink", "strategy", "message", "unconfirmed", "missed"]
+    ]
+    id: str
+    address: str
+    strategy: str
+    links: list[Link]
+    payload: bytes
+    count: int
+
+
+class Events(TypedDict):
+    cursor: str
+    events: list[Event]
+
+
+class SharedFile(TypedDict, total=False):
+    hash: Required[str]
+    size: Required[int]
+    name: Required[str]
+    holders: int  # From a search.
+    received: int  # While it is being fetched.
+    path: str  # Once it has been, with how many bytes that took.
+    fetched: int
 
 
 class Client:
@@ -89,6 +149,65 @@ class Client:
         """Ask the daemon to tell its neighbours and stop."""
         self.call("leave")
 
+    def events(
+        self, cursor: str | None = None, wait: float = 0, overlay: str | None = None, peer: int = 0
+    ) -> Events:
+        """What has happened since the cursor. If nothing has, waits so many seconds."""
+        timeout = self._allow(wait)
+        return cast(Events, self.call("events", cursor, wait, overlay, peer, timeout=timeout))
+
+    def follow(
+        self, cursor: str | None = None, overlay: str | None = None, peer: int = 0
+    ) -> Iterator[Event]:
+        """Each event as it comes, without end. The client is free for other calls in between."""
+        while True:
+            news = self.events(cursor, POLL, overlay, peer)
+            cursor = news["cursor"]
+            yield from news["events"]
+
+    def send(
+        self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0
+    ) -> list[str]:
+        """Send a sidecar's message to one friend, or to all. Returns whom it set out for."""
+        return cast(list[str], self.call("send", payload, friend, overlay, peer))
+
+    def report(
+        self,
+        payoff: float,
+        friend: str | None = None,
+        refused: bool = False,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> None:
+        """Say how one of a sidecar's interactions went."""
+        self.call("report", payoff, friend, refused, overlay, peer)
+
+    def share_list(self, peer: int = 0) -> list[SharedFile]:
+        files: list[SharedFile] = []
+        while page := self.invoke("share.list", len(files), peer=peer):
+            files += page
+        return files
+
+    def share_search(
+        self, words: str, hops: int | None = None, wait: float = 2.0, peer: int = 0
+    ) -> list[SharedFile]:
+        found = self.invoke("share.search", words, hops, wait, peer=peer, timeout=self._allow(wait))
+        return cast(list[SharedFile], found)
+
+    def share_get(
+        self, hash: str, name: str | None = None, wait: float = 2.0, peer: int = 0
+    ) -> SharedFile:
+        """Returns once the file is in the daemon's folder, however long that takes."""
+        file = self.invoke("share.get", hash, name, wait, peer=peer, timeout=LONGEST_FETCH)
+        return cast(SharedFile, file)
+
+    def share_transfers(self, peer: int = 0) -> list[SharedFile]:
+        return cast(list[SharedFile], self.invoke("share.transfers", peer=peer))
+
+    def invoke(self, method: str, *args: Any, peer: int = 0, timeout: float | None = None) -> Any:
+        """Call an application's method, named as OVERLAY.NAME."""
+        return self.call("invoke", method, args, peer, timeout=timeout)
+
     def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """Call any method. Give a longer `timeout`, in seconds, to one that waits."""
         timeout = self.timeout if timeout is None else timeout
@@ -113,17 +232,25 @@ class Client:
                 sock.close()
         return _result(*answer)
 
+    def _allow(self, wait: float) -> float:
+        """The timeout for a call that waits. It is for the daemon to refuse a senseless wait."""
+        return self.timeout + (wait if 0 < wait < LONGEST_FETCH else 0)
+
     def _exchange(
         self, sock: socket.socket, method: str, args: tuple[Any, ...], deadline: float
     ) -> tuple[Any, Any]:
         self._calls = (self._calls + 1) % (1 << 32)
         sock.settimeout(_left(deadline))
-        sock.sendall(msgpack.packb([0, self._calls, method, args]))
+        try:
+            request = msgpack.packb([0, self._calls, method, args])
+        except (OverflowError, UnicodeError):
+            raise InputError(f"{method}: a number is too large, or a text is not UTF-8") from None
+        sock.sendall(request)
         try:
             match _receive(sock, deadline):
                 case [1, self._calls, error, result]:
                     return error, result
-        except (ValueError, msgpack.UnpackException):
+        except (ValueError, TypeError, msgpack.UnpackException):
             pass
         raise Unreachable(f"{self.control} is not a slacerd control port; check --control")
 
@@ -162,7 +289,7 @@ def _receive(sock: socket.socket, deadline: float) -> Any:
             scanner.skip()
         except msgpack.OutOfData:
             continue
-        return msgpack.unpackb(data)
+        return msgpack.unpackb(data, strict_map_key=False)
     raise ValueError("too large")
 
 

@@ -1,27 +1,42 @@
 """From the names that a user gives to the overlays that a peer runs."""
 
+import dataclasses
 import importlib
+import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from slacerd.apps.dilemma import Payoffs
+from slacerd.apps.settings import Sharing, Sidecar
 from slacerd.errors import InputError
 from slacerd.protocol.application import Application
 from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS
 from slacerd.protocol.overlay import Blueprint
 from slacerd.protocol.rules import NAMED, Rules
-from slacerd.settings import Settings, setting
+from slacerd.settings import Settings, flag, setting
 from slacerd.text import suggestion
 
-BUILT_IN = {"pd": "slacerd.apps.dilemma:Dilemma"}
+BUILT_IN = {
+    "pd": "slacerd.apps.dilemma:Dilemma",
+    "share": "slacerd.apps.share.app:Share",
+    "external": "slacerd.apps.external:External",
+}
+# An experiment has no users, so these stand in for them.
+WORKLOADS = {"share": "slacerd.apps.share.workload:Workload"}
 ENTRY_POINTS = "slacerd.apps"
+
+_PLAIN = ("cooperative", "mutate", "interact", "on_request", "on_reply", "on_note", "on_cycle")
 
 
 @dataclass(frozen=True)
 class Applications(Settings):
     app: tuple[str, ...] = setting(
-        ("pd",), "An application, by name or as module:Class. Repeat for more.", metavar="NAME"
+        ("pd",),
+        "An application: pd, share, external, external:NAME, an installed plug-in, "
+        "or module:Class. Repeat for more.",
+        metavar="NAME",
     )
     strategy: str | None = setting(
         None,
@@ -34,15 +49,16 @@ class Applications(Settings):
 
 
 # Every command that starts peers takes these.
-GROUPS: tuple[type[Settings], ...] = (Applications, Rules, Payoffs)
+GROUPS: tuple[type[Settings], ...] = (Applications, Rules, Payoffs, Sharing, Sidecar)
 
 
 def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint]:
-    """One for each application. `cooperating` picks the strategy where none was given."""
+    """One for each application. A daemon starts out `cooperating`, and an experiment not."""
     chosen = Applications.pick(given)
     for group in GROUPS:
         group.pick(given)  # A bad setting is refused now, rather than in each peer.
-    apps = [load(name) for name in dict.fromkeys(chosen.app)]
+    stand_ins = {} if cooperating else WORKLOADS
+    apps = [load(stand_ins.get(name, name)) for name in dict.fromkeys(chosen.app)]
     names = [app.name for app in apps]
     if not 1 <= len(apps) <= MAX_OVERLAYS or len(set(names)) < len(names):
         raise InputError(f"give --app for 1 to {MAX_OVERLAYS} applications of different names")
@@ -50,7 +66,7 @@ def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint
     if chosen.strategy is not None and chosen.strategy not in known:
         hint = suggestion(chosen.strategy, known)
         raise InputError(f"--strategy cannot be {chosen.strategy!r}; {hint}")
-    settings = {**dict(map(_key_and_value, chosen.app_setting)), **given}
+    settings = {**given, **dict(map(_key_and_value, chosen.app_setting))}
 
     def start(app: type[Application]) -> str:
         if chosen.strategy is not None and chosen.strategy in app.strategies:
@@ -61,25 +77,47 @@ def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint
 
 
 def load(name: str) -> type[Application]:
+    if name.startswith("external:"):
+        return _sidecar(name.removeprefix("external:"))
     module, _, attribute = (BUILT_IN.get(name) or _locate(name)).partition(":")
     try:
         app = getattr(importlib.import_module(module), attribute)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        absent = isinstance(error, ModuleNotFoundError)
+        fix = "install it, or put its folder on PYTHONPATH" if absent else "mend it, or the name"
         raise InputError(
-            f"cannot load --app {name}: {type(error).__name__}: {error}; "
-            "install it, or put its folder on PYTHONPATH"
+            f"cannot load --app {name}: {type(error).__name__}: {error!s:.200}; {fix}"
         ) from None
     if not (isinstance(app, type) and issubclass(app, Application)):
         raise InputError(f"--app {name} is not a subclass of slacerd.apps.Application")
-    words = [getattr(app, "name", None), *(app.strategies or [None])]
-    if isinstance(app.strategies, str) or not all(map(_is_name, words)):
+    _check(name, app)
+    return app
+
+
+def _check(name: str, app: type[Application]) -> None:
+    strategies = app.strategies if isinstance(app.strategies, tuple | list) else ()
+    if not all(map(_is_name, [getattr(app, "name", None), *(strategies or [None])])):
         raise InputError(
             f"--app {name} needs a `name` and a tuple of `strategies`, "
             f"each of 1 to {MAX_NAME} characters"
         )
-    if app.rules not in NAMED:
+    if str(app.rules) not in NAMED:
         raise InputError(f"--app {name} has unknown `rules`; {suggestion(str(app.rules), NAMED)}")
-    return app
+    if not isinstance(app.aspiration, int | float):
+        raise InputError(f"--app {name} needs a plain number as its `aspiration`")
+    for method in _PLAIN:
+        if inspect.iscoroutinefunction(getattr(app, method)):
+            raise InputError(f"--app {name}: `{method}` cannot be async; wait in `serve` instead")
+
+
+def _sidecar(name: str) -> type[Application]:
+    """`external` under a name of its own, so that unrelated programs do not meet."""
+    if not re.fullmatch(rf"[\w.-]{{1,{MAX_NAME}}}", name) or name in BUILT_IN:
+        raise InputError(
+            f"--app external:NAME takes 1 to {MAX_NAME} letters, digits, dots or dashes, "
+            f"other than a built-in name; not {name!r:.80}"
+        )
+    return type("External", (load("external"),), {"name": name})
 
 
 def _locate(name: str) -> str:
@@ -102,4 +140,6 @@ def _key_and_value(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key and equals):
         raise InputError(f"--app-setting must be KEY=VALUE, not {text!r}")
+    if any(key == field.name for group in GROUPS for field in dataclasses.fields(group)):
+        raise InputError(f"--app-setting {key} is one of slacerd's own; use {flag(key)}")
     return key, value

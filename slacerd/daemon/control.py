@@ -1,21 +1,23 @@
 """What the control port offers. docs/control.md is the reference."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from slacerd import __version__
+from slacerd.apps.external import External
+from slacerd.apps.journal import Journal, describe
+from slacerd.daemon.app_methods import app_methods
 from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import Pack
+from slacerd.daemon.rpc_codec import Method
 from slacerd.errors import SlacerdError
-from slacerd.protocol.address import Contact, unpack_address
+from slacerd.protocol.address import unpack_address
 from slacerd.protocol.overlay import Overlay
 from slacerd.text import suggestion
 from slacerd.wire.handshake import PUBLIC_NETWORK
 from slacerd.wire.peer import Peer
 
-
-def describe(peers: Iterable[Contact]) -> list[dict[str, str]]:
-    return [{"id": id.hex(), "address": str(unpack_address(address))} for id, address in peers]
+__all__ = ["Control", "describe"]
 
 
 class Control:
@@ -25,15 +27,17 @@ class Control:
         self._pack = pack
         self._faults = faults
         self._stop = stop
+        # Each is made when first wanted, since most of a large pack is never asked.
+        self._journals: dict[Overlay, Journal] = {}
+        self._offers: dict[Peer, dict[str, Method]] = {}
 
     def methods(self) -> dict[str, Callable[..., Any]]:
         """The daemon's own, and those of the first peer's applications."""
-        offered: dict[str, Callable[..., Any]] = {}
-        for overlay in self._pack.peers[0].node.overlays.values():
-            for name, method in overlay.app.methods().items():
-                offered[f"{overlay.name}.{name}"] = method
-                offered.setdefault(name, method)
-        own = (self.status, self.links, self.strategy, self.leave)
+        own = (
+            *(self.status, self.links, self.strategy, self.events, self.leave),
+            *(self.send, self.report, self.invoke),
+        )
+        offered = {name: method.function for name, method in self._offered(0).items()}
         return offered | {method.__name__: method for method in own}
 
     def status(self, overlay: str | None = None, peer: int = 0) -> dict[str, Any]:
@@ -71,9 +75,57 @@ class Control:
     def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
         return self._overlay(overlay, peer).strategy
 
+    async def events(
+        self, cursor: str | None = None, wait: float = 0, overlay: str | None = None, peer: int = 0
+    ) -> dict[str, Any]:
+        found = self._overlay(overlay, peer)
+        if found not in self._journals:
+            app = found.app
+            self._journals[found] = app.journal if isinstance(app, External) else Journal(found)
+        return await self._journals[found].read(cursor, wait)
+
     def leave(self) -> bool:
         self._stop()
         return True
+
+    def send(
+        self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0
+    ) -> list[str]:
+        return self._sidecar(overlay, peer).send(payload, friend)
+
+    def report(
+        self,
+        payoff: float,
+        friend: str | None = None,
+        refused: bool = False,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> bool:
+        self._sidecar(overlay, peer).report(payoff, friend, refused)
+        return True
+
+    def invoke(self, method: str, params: list[Any] | None = None, peer: int = 0) -> Any:
+        """An application's method, on any of the peers."""
+        offered = self._offered(peer)
+        if method not in offered:
+            hint = suggestion(method[:80], offered) if offered else "check the daemon's --app"
+            raise SlacerdError(f"no application here offers {method!r:.80}; {hint}")
+        return offered[method].function(*offered[method].arguments(params or []))
+
+    def _offered(self, index: int) -> dict[str, Method]:
+        peer = self._peer(index)
+        if peer not in self._offers:
+            self._offers[peer] = app_methods(peer.node)
+        return self._offers[peer]
+
+    def _sidecar(self, name: str | None, index: int) -> External:
+        """By default the peer's first."""
+        overlays = self._peer(index).node.overlays.values()
+        for overlay in [self._overlay(name, index)] if name else overlays:
+            if isinstance(overlay.app, External):
+                return overlay.app
+        subject = f"the overlay {name}" if name else "this daemon"
+        raise SlacerdError(f"{subject} takes no sidecar; that needs --app external")
 
     def _peer(self, index: int) -> Peer:
         peers = self._pack.peers

@@ -37,8 +37,13 @@ class Host(Protocol):
     def tell(self, peer: Contact, payload: bytes) -> None:
         """Send a note to any peer, friend or not. It may be lost."""
 
-    def credit(self, payoff: float, peer: Contact | None = None, refused: bool = False) -> None:
-        """Count one interaction towards the utility, and say if the peer refused to cooperate."""
+    def credit(
+        self, payoff: float | None, peer: Contact | None = None, refused: bool = False
+    ) -> None:
+        """Count one interaction towards the utility, and say if the peer refused to cooperate.
+
+        With a payoff of None, only the peer's conduct is noted.
+        """
 
     def watch(self, watcher: Callable[[Change], None]) -> None:
         """Call this after each change of friends or strategy."""
@@ -55,7 +60,7 @@ class Application:
     # A daemon starts with the first, and an experiment with the last.
     strategies: ClassVar[tuple[str, ...]] = ("cooperate", "defect")
     rules: ClassVar[str] = "steady"
-    aspiration: float = 1.0  # The utility at which a peer is content.
+    aspiration: float = 1.0  # The utility at which a peer is content. It may change at any time.
 
     def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
         self.host = host

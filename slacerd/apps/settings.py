@@ -1,0 +1,34 @@
+"""The settings of `share` and `external`. Every command loads these, and few load the code."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from slacerd.settings import Settings, setting
+
+MAX_HOPS = 7
+# Guesses. The first lets a peer send some 20 MB a second at the default cycle; the second keeps
+# an experiment about as cheap as one with the dilemma.
+BUDGET, WORKLOAD_BUDGET = 1000, 40
+
+
+@dataclass(frozen=True)
+class Sharing(Settings):
+    share_folder: Path | None = setting(
+        None, "The folder that `share` offers, and fetches into.", metavar="DIR"
+    )
+    share_budget: int | None = setting(
+        None,
+        "Requests that a peer can make or serve in a cycle. "
+        f"Default: {BUDGET}, or {WORKLOAD_BUDGET} in an experiment.",
+        low=4,
+        high=10_000,
+    )
+    share_hops: int = setting(3, "How far from a peer its searches go.", low=1, high=MAX_HOPS)
+    share_max_size: int = setting(4096, "The largest file to fetch.", metavar="MIB", low=1)
+
+
+@dataclass(frozen=True)
+class Sidecar(Settings):
+    aspiration: float = setting(
+        1.0, "The mean reported payoff at which an `external` peer is content.", low=-1e9, high=1e9
+    )

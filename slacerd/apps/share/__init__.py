@@ -1,0 +1,1 @@
+"""File sharing among friends. See docs/share.md."""

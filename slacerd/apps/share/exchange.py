@@ -1,0 +1,186 @@
+"""The protocol of `share`, without files or clocks. The daemon and the workload both run this.
+
+- A search passes only between friends, within its hop limit, and hits return along its path.
+- Blocks come straight from the holder, but only for a search that it answered. So a peer that has
+  lost its friends cannot go on fetching.
+- Each request made, served or passed on costs one unit of the budget. A leecher serves none.
+- Utility is the requests satisfied in a cycle: searches that found something, and blocks received.
+"""
+
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from slacerd.apps.settings import Sharing
+from slacerd.apps.share import messages as m
+from slacerd.apps.share.budget import Budget
+from slacerd.protocol.address import Contact, is_loopback, is_plausible
+from slacerd.protocol.application import Application, Host
+from slacerd.protocol.rules import Rules
+
+CONTENT = 0.5  # The share of its requests that a peer wants satisfied. So an idle one is content.
+SEARCHES_KEPT = 4  # In budgets. Each search costs a unit, so it is kept for some cycles at least.
+MAX_RELAYED = 32  # Hits that one peer passes back for one search.
+
+
+class Hit(NamedTuple):
+    search: bytes
+    holder: Contact
+    file: m.File
+
+
+@dataclass(slots=True)
+class _Trail:
+    """A search that started here or passed through."""
+
+    back: Contact | Callable[[Hit], None]
+    hops: int
+    asked: tuple[bytes, ...] = ()  # The only friends whose hits count.
+    offered: tuple[bytes, ...] = ()  # The digests that it is a ticket for.
+    hits: int = 0
+
+
+class Exchange(Application, ABC):
+    name = "share"
+    strategies = ("share", "leech")
+    aspiration = 0.0
+    default_budget: int
+
+    def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
+        super().__init__(host, settings)
+        self.settings = Sharing.pick(settings)
+        self.budget = Budget(self.settings.share_budget or self.default_budget)
+        self.turns = Rules.pick(settings).games  # Calls of `interact` in a cycle.
+        self._trails: OrderedDict[bytes, _Trail] = OrderedDict()
+        self._made = 0  # In this cycle.
+        self._satisfied = 0  # In this turn.
+
+    @abstractmethod
+    def look_up(self, query: m.Query) -> Sequence[m.File]: ...
+
+    @abstractmethod
+    def send_block(self, peer: Contact, want: m.Want) -> None:
+        """Answer with a Block or a Sorry, now or soon. It has been paid for."""
+
+    @abstractmethod
+    def take_block(self, peer: Contact, answer: m.Block | m.Sorry) -> bool:
+        """Returns whether it is a block that was waited for."""
+
+    # The peer's own requests.
+
+    def search(self, query: m.Query, hops: int, wide: bool, found: Callable[[Hit], None]) -> bool:
+        """Returns False if there is no friend to ask, or no budget."""
+        friends = self._choose(self.host.friends(), wide, self.budget.spend)
+        if friends:
+            search = m.Search(self.host.rng.randbytes(m.SEARCH_ID_SIZE), query, hops, wide)
+            self._pass_on(search, self._keep(search.id, _Trail(found, hops)), friends)
+            self._made += 1
+        return bool(friends)
+
+    def want(self, hit: Hit, block: int) -> bool:
+        """Returns False if there is no budget."""
+        if not self.budget.spend(1):
+            return False
+        self._made += 1
+        self.tell(hit.holder, m.Want(hit.search, hit.file.digest, block))
+        return True
+
+    def tell(self, peer: Contact, message: m.Message) -> None:
+        self.host.tell(peer, m.encode(message))
+
+    # What the engine calls.
+
+    def interact(self, friend: Contact) -> None:
+        # The engine takes the mean of the turns, which is then the count for a whole cycle.
+        self.host.credit(self._satisfied * self.turns)
+        self._satisfied = 0
+        self.aspiration = CONTENT * self._made
+
+    def on_cycle(self) -> None:
+        self.budget.renew()
+        self._made = 0
+
+    def on_request(self, friend: Contact, payload: bytes) -> bytes | None:
+        search = m.decode(payload)
+        if not isinstance(search, m.Search):
+            return None
+        if self.host.strategy == "leech":
+            return m.REFUSED
+        hops, trail = min(search.hops, self.settings.share_hops), self._trails.get(search.id)
+        # A flood may come again by a shorter way, and then has further to go.
+        if trail and hops <= trail.hops:
+            return m.TAKEN
+        if not self.budget.serve(1):
+            return m.BUSY
+        if trail is None:
+            trail = self._keep(search.id, _Trail(friend, hops))
+            if files := tuple(self.look_up(search.query)[: m.MAX_FILES]):
+                trail.offered = tuple(file.digest for file in files)
+                self.tell(friend, m.Found(search.id, b"", b"", files))
+        trail.hops = hops
+        if hops > 1 and (search.wide or not trail.offered):
+            others = [other for other in self.host.friends() if other.id != friend.id]
+            # The unit for taking it covers the first friend that it goes on to.
+            chosen = self._choose(others, search.wide, lambda n: 1 + self.budget.serve(n - 1))
+            self._pass_on(search._replace(hops=hops - 1), trail, chosen)
+        return m.TAKEN
+
+    def on_reply(self, friend: Contact, payload: bytes | None, context: None) -> None:
+        if payload in (m.TAKEN, m.REFUSED):
+            self.host.credit(None, friend, payload == m.REFUSED)
+
+    def on_note(self, peer: Contact, payload: bytes) -> None:
+        match message := m.decode(payload):
+            case m.Found():
+                self._on_found(peer, message)
+            case m.Want():
+                self._on_want(peer, message)
+            case m.Block() | m.Sorry():
+                self._satisfied += self.take_block(peer, message)
+
+    def _on_found(self, friend: Contact, found: m.Found) -> None:
+        trail = self._trails.get(found.search)
+        if trail is None or friend.id not in trail.asked:
+            return
+        holder = Contact(found.holder, found.address) if found.holder else friend
+        if found.holder and not is_plausible(holder.address, is_loopback(friend.address)):
+            return
+        trail.hits += 1
+        if not isinstance(trail.back, Contact):
+            self._satisfied += trail.hits == 1
+            for file in found.files:
+                trail.back(Hit(found.search, holder, file))
+        elif trail.hits <= MAX_RELAYED:
+            self.tell(trail.back, m.Found(found.search, *holder, found.files))
+
+    def _on_want(self, peer: Contact, want: m.Want) -> None:
+        trail = self._trails.get(want.search)
+        if trail is None or want.digest not in trail.offered:
+            self.tell(peer, m.Sorry(want.digest, want.block, m.GONE))
+        elif self.host.strategy == "leech":
+            self.tell(peer, m.Sorry(want.digest, want.block, m.REFUSED))
+        elif not self.budget.serve(1):
+            self.tell(peer, m.Sorry(want.digest, want.block, m.BUSY))
+        else:
+            self._trails.move_to_end(want.search)
+            self.send_block(peer, want)
+
+    def _choose(
+        self, friends: list[Contact], wide: bool, pay: Callable[[int], int]
+    ) -> list[Contact]:
+        count = pay(len(friends) if wide else 1) if friends else 0
+        return self.host.rng.sample(friends, count)
+
+    def _pass_on(self, search: m.Search, trail: _Trail, friends: list[Contact]) -> None:
+        trail.asked += tuple(friend.id for friend in friends)
+        payload = m.encode(search)
+        for friend in friends:
+            self.host.ask(friend, payload)
+
+    def _keep(self, id: bytes, trail: _Trail) -> _Trail:
+        self._trails[id] = trail
+        if len(self._trails) > SEARCHES_KEPT * self.budget.size:
+            self._trails.popitem(last=False)
+        return trail

@@ -1,0 +1,183 @@
+"""The shared folder. All of this blocks, so it runs in threads.
+
+- Every path is opened one name at a time from the folder's own descriptor, and no symbolic link is
+  followed. So nothing outside can be reached, even if names change meanwhile.
+- Only regular files are offered, and none that is hidden or in a hidden directory.
+- A file is served only while it is the one that was hashed.
+- A fetched file appears whole, verified, and never in the place of another.
+"""
+
+import errno
+import fcntl
+import hashlib
+import io
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from slacerd.apps.share.catalogue import Catalogue, Entry
+from slacerd.apps.share.messages import BLOCK, MAX_NAME, File
+from slacerd.errors import InputError
+
+MAX_OFFERED = 20_000
+MAX_DEPTH = 32
+MAX_NAME_BYTES = 200  # Leaves room for a number, which makes a name unique.
+MAX_NAMESAKES = 1000
+HASHING = 1.0  # Seconds of it after which a scan offers what it has so far.
+
+_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # Opening a FIFO must not wait.
+
+
+def plain_name(name: str) -> str:
+    """A name that is safe to create in the folder, and to type. It may be empty."""
+    last = name.replace("\\", "/").rpartition("/")[2]
+    shown = "".join(c if c.isprintable() else "_" for c in last).lstrip(".- ").rstrip()
+    stem, suffix = os.path.splitext(shown)
+    stem, suffix = (stem, suffix) if len(suffix) <= 16 else (shown, "")
+    room = MAX_NAME_BYTES - len(suffix.encode())
+    return stem.encode()[:room].decode(errors="ignore") + suffix
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        try:
+            path.mkdir(exist_ok=True)
+            self._root = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        except OSError as error:
+            cause = "it is not a directory" if error.errno == errno.EEXIST else error.strerror
+            raise InputError(f"cannot use --share-folder {path}: {cause}; choose another") from None
+
+    def scan(self, earlier: Catalogue) -> tuple[Catalogue, bool]:
+        """What is there now, and whether all of it has been hashed."""
+        known = {entry.path: entry for entry in earlier.entries}
+        found = list(islice(self._walk(()), MAX_OFFERED))
+        entries, complete, until = [], True, time.monotonic() + HASHING
+        for path, stamp in sorted(found, key=lambda item: item[1]):  # The smallest first.
+            if path in known and known[path].stamp == stamp:
+                entries.append(known.pop(path))
+            elif time.monotonic() > until:
+                complete = False
+            else:
+                with suppress(OSError):
+                    entries.append(self._hash(path, stamp))
+        unchanged = not known and len(entries) == len(earlier.entries)
+        return earlier if unchanged else Catalogue(entries), complete
+
+    def read(self, entry: Entry, block: int) -> bytes | None:
+        """None if the file has changed or gone."""
+        try:
+            with self._file(entry.path, entry.stamp) as file:
+                return os.pread(file.fileno(), BLOCK, block * BLOCK)
+        except OSError:
+            return None
+
+    def partial(self, digest: bytes) -> "Partial":
+        return Partial(self._root, digest)
+
+    def _open(self, path: tuple[str, ...], flags: int) -> int:
+        descriptor = os.open(".", _READ, dir_fd=self._root)
+        for depth, name in enumerate(path, 1):
+            parent, kind = descriptor, flags if depth == len(path) else os.O_DIRECTORY
+            try:
+                descriptor = os.open(name, _READ | kind, dir_fd=parent)
+            finally:
+                os.close(parent)
+        return descriptor
+
+    def _file(self, path: tuple[str, ...], stamp: tuple[int, ...]) -> io.FileIO:
+        descriptor = self._open(path, 0)
+        if _stamp(os.fstat(descriptor)) != stamp:
+            os.close(descriptor)
+            raise OSError(errno.ESTALE, "the file has changed")
+        return io.FileIO(descriptor)
+
+    def _hash(self, path: tuple[str, ...], stamp: tuple[int, ...]) -> Entry:
+        with self._file(path, stamp) as file:
+            digest = hashlib.file_digest(file, "sha256").digest()
+        name = os.fsencode("/".join(path)).decode(errors="replace")[-MAX_NAME:]
+        return Entry(File(digest, stamp[0], name), path, stamp)
+
+    def _walk(self, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], tuple[int, ...]]]:
+        try:
+            directory = self._open(path, os.O_DIRECTORY)
+        except OSError:
+            return
+        try:
+            with os.scandir(directory) as items:
+                for item in (item for item in items if not item.name.startswith(".")):
+                    with suppress(OSError):
+                        status = item.stat(follow_symlinks=False)
+                        if stat.S_ISREG(status.st_mode):
+                            yield (*path, item.name), _stamp(status)
+                        elif stat.S_ISDIR(status.st_mode) and len(path) < MAX_DEPTH:
+                            yield from self._walk((*path, item.name))
+        finally:
+            os.close(directory)
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_size, status.st_dev, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
+
+
+class Partial:
+    """The start of a file that is being fetched: whole blocks, under a hidden name."""
+
+    def __init__(self, root: int, digest: bytes) -> None:
+        self.name = f".slacerd-v1-{digest.hex()}.part"
+        self._root = root
+        self._digest = digest
+        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+        self._file = io.FileIO(os.open(self.name, flags, 0o666, dir_fd=root), "r+")
+        try:
+            status = os.fstat(self._file.fileno())
+            # A second link could be the name of a file outside.
+            if not stat.S_ISREG(status.st_mode) or status.st_nlink != 1:
+                raise OSError(errno.EMLINK, f"{self.name} is not a plain file")
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self._file.close()
+            raise
+        self.size = status.st_size
+        self._placed = False
+
+    def room(self) -> int:
+        """The size that it could grow to."""
+        disk = os.fstatvfs(self._root)
+        return self.size + disk.f_bavail * disk.f_frsize
+
+    def cut(self, size: int) -> None:
+        """Keep the whole blocks within this size."""
+        self.size = self._file.truncate(min(self.size, size) // BLOCK * BLOCK)
+
+    def append(self, data: bytes) -> None:
+        while data:
+            written = os.pwrite(self._file.fileno(), data, self.size)
+            self.size, data = self.size + written, data[written:]
+
+    def is_whole(self) -> bool:
+        self._file.seek(0)
+        return hashlib.file_digest(self._file, "sha256").digest() == self._digest
+
+    def place(self, name: str) -> str:
+        """Give it this plain name, or one like it that is free. Returns which."""
+        os.fsync(self._file.fileno())
+        stem, suffix = os.path.splitext(name)
+        for number in range(1, MAX_NAMESAKES):
+            free = name if number == 1 else f"{stem}-{number}{suffix}"
+            with suppress(FileExistsError):
+                os.close(os.open(free, os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._root))
+                os.rename(self.name, free, src_dir_fd=self._root, dst_dir_fd=self._root)
+                self._placed = True
+                return free
+        raise OSError(errno.EEXIST, f"too many files are named like {name}")
+
+    def close(self) -> None:
+        if not self.size and not self._placed:
+            with suppress(OSError):
+                os.unlink(self.name, dir_fd=self._root)
+        self._file.close()

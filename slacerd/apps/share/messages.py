@@ -1,0 +1,111 @@
+"""What `share` peers say: msgpack arrays that start with a number, which is only ever appended to.
+
+Unknown messages and trailing fields are ignored, and so is anything malformed.
+"""
+
+from typing import Any, NamedTuple
+
+import msgpack
+
+from slacerd.protocol.address import ID_SIZE
+
+SEARCH_ID_SIZE = 8
+DIGEST_SIZE = 32  # SHA-256.
+BLOCK = 56 << 10  # Leaves room for the rest of a message.
+MAX_SIZE = 1 << 50
+MAX_WORDS = 200  # Characters in a query,
+MAX_NAME = 255  # and in a file's name.
+MAX_FILES = 32  # That one peer offers to one search.
+
+# How a search is answered, and why a block is not sent.
+TAKEN, BUSY, REFUSED, GONE = b"t", b"b", b"r", b"g"
+
+# A content hash, or words that a name must hold.
+Query = bytes | str
+
+
+class File(NamedTuple):
+    digest: bytes
+    size: int
+    name: str
+
+
+class Search(NamedTuple):
+    """A request to a friend. It floods if `wide`; otherwise it walks until its first hit."""
+
+    id: bytes
+    query: Query
+    hops: int
+    wide: bool
+
+
+class Found(NamedTuple):
+    """Goes back along the search's path. The holder leaves its own id and address empty."""
+
+    search: bytes
+    holder: bytes
+    address: bytes
+    files: tuple[File, ...]
+
+
+class Want(NamedTuple):
+    """Goes straight to the holder. The search that found the file is the ticket."""
+
+    search: bytes
+    digest: bytes
+    block: int
+
+
+class Block(NamedTuple):
+    digest: bytes
+    block: int
+    data: bytes
+
+
+class Sorry(NamedTuple):
+    digest: bytes
+    block: int
+    why: bytes
+
+
+Message = Search | Found | Want | Block | Sorry
+_KINDS = (Search, Found, Want, Block, Sorry)
+
+
+def encode(message: Message) -> bytes:
+    return bytes(msgpack.packb((_KINDS.index(type(message)), *message)))
+
+
+def decode(payload: bytes) -> Message | None:
+    try:
+        fields = msgpack.unpackb(payload, use_list=False, max_array_len=MAX_FILES, max_map_len=0)
+    except (ValueError, msgpack.UnpackException):
+        return None
+    match fields:
+        case (0, bytes(id), query, int(hops), bool(wide), *_):
+            if len(id) == SEARCH_ID_SIZE and is_query(query) and hops >= 1:
+                return Search(id, query, hops, wide)
+        case (1, bytes(search), bytes(holder), bytes(address), tuple(files), *_):
+            if len(holder) in (0, ID_SIZE) and files and all(map(_is_file, files)):
+                return Found(search, holder, address, tuple(File(*file[:3]) for file in files))
+        case (2, bytes(search), bytes(digest), int(block), *_):
+            if len(digest) == DIGEST_SIZE and 0 <= block <= MAX_SIZE // BLOCK:
+                return Want(search, digest, block)
+        case (3, bytes(digest), int(block), bytes(data), *_):
+            return Block(digest, block, data)
+        case (4, bytes(digest), int(block), bytes(why), *_):
+            return Sorry(digest, block, why)
+    return None
+
+
+def is_query(query: Any) -> bool:
+    if isinstance(query, str):
+        return len(query) <= MAX_WORDS
+    return isinstance(query, bytes) and len(query) == DIGEST_SIZE
+
+
+def _is_file(file: Any) -> bool:
+    match file:
+        case (bytes(digest), int(size), str(name), *_):
+            return len(digest) == DIGEST_SIZE and 0 <= size <= MAX_SIZE and len(name) <= MAX_NAME
+    return False

@@ -1,0 +1,111 @@
+"""`slacerd events`, `send` and `report`: with these, a shell script can be a sidecar."""
+
+import base64
+import json
+import os
+import sys
+from collections.abc import Mapping
+from itertools import islice
+from typing import Annotated, Any
+
+import typer
+
+from slacerd.cli.ask import AsJson, Index, Overlay, connect
+from slacerd.cli.options import with_settings
+from slacerd.daemon.settings import ControlPort
+from slacerd.errors import InputError, SlacerdError
+from slacerd.protocol.messages import MAX_PAYLOAD
+from slacerd.text import printable
+
+Friend = Annotated[
+    str | None, typer.Option(metavar="ID", help="A friend's id, or its first six digits or more.")
+]
+SidecarOverlay = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Which `external` application. Default: the first."),
+]
+
+
+@with_settings(ControlPort)
+def events(
+    given: dict[str, Any],
+    overlay: Overlay = None,
+    peer: Index = 0,
+    earlier: Annotated[
+        bool, typer.Option("--earlier", help="Begin with those that the daemon has kept.")
+    ] = False,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=sys.maxsize, help="Stop after so many.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
+) -> None:
+    """Follow a daemon's friends, its strategy and the messages for its sidecar."""
+    with connect(given) as client:
+        for event in islice(client.follow("start" if earlier else None, overlay, peer), count):
+            readable = _readable(event)
+            print(json.dumps(readable) if as_json else printable(_line(readable)), flush=True)
+
+
+@with_settings(ControlPort)
+def send(
+    given: dict[str, Any],
+    message: Annotated[str, typer.Argument(help="The message, or - to read it from stdin.")],
+    friend: Friend = None,
+    overlay: SidecarOverlay = None,
+    peer: Index = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Send a message to the sidecar of one friend, or of all."""
+    payload = sys.stdin.buffer.read(MAX_PAYLOAD + 1) if message == "-" else os.fsencode(message)
+    if len(payload) > MAX_PAYLOAD:
+        raise InputError(f"a message holds at most {MAX_PAYLOAD} bytes; split it")
+    with connect(given) as client:
+        sent = client.send(payload, friend, overlay, peer)
+    if not sent:
+        cause = "that is no friend now" if friend else "this peer has no friends now"
+        raise SlacerdError(f"nothing was sent, as {cause}; see `slacerd links`")
+    print(json.dumps({"sent": sent}) if as_json else "\n".join(map(printable, sent)))
+
+
+@with_settings(ControlPort)
+def report(
+    given: dict[str, Any],
+    payoff: Annotated[float, typer.Argument(help="What it was worth. Put -- before a minus.")],
+    friend: Friend = None,
+    refused: Annotated[
+        bool, typer.Option("--refused", help="The friend refused to cooperate.")
+    ] = False,
+    overlay: SidecarOverlay = None,
+    peer: Index = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Tell a daemon how one of its sidecar's interactions went."""
+    if not abs(payoff) < float("inf"):
+        raise InputError(f"PAYOFF must be a finite number, not {payoff}")
+    if refused and not friend:
+        raise InputError("--refused says that a friend refused; add --friend ID")
+    with connect(given) as client:
+        client.report(payoff, friend, refused, overlay, peer)
+    print(json.dumps({"reported": True}) if as_json else "reported")
+
+
+def _readable(event: Mapping[str, Any]) -> dict[str, Any]:
+    """JSON has no bytes, so a payload becomes `text` if it can, and otherwise `base64`."""
+    readable = dict(event)
+    if (payload := readable.pop("payload", None)) is not None:
+        try:
+            readable["text"] = payload.decode()
+        except UnicodeError:
+            readable["base64"] = base64.b64encode(payload).decode()
+    return readable
+
+
+def _line(event: dict[str, Any]) -> str:
+    match event:
+        case {"kind": "state", "strategy": strategy, "links": links}:
+            words = [strategy, *(link["id"] for link in links)]
+        case {"base64": encoded}:
+            words = [event["id"], event["address"], f"base64:{encoded}"]
+        case _:
+            words = [value for key, value in event.items() if key != "kind"]
+    return f"{event['kind']:<12}" + "  ".join(map(str, words))
