@@ -5,7 +5,7 @@ from weakref import WeakValueDictionary
 
 from slacerd.wire.errors import Refused
 
-RATE = 5000  # Messages a second, and as many at once.
+RATE = 5000  # Messages a second. The bucket is refilled only when empty, so twice that at once.
 HANDSHAKE = 10  # What a new session counts as.
 
 

@@ -5,6 +5,8 @@
 - Bad bytes get no answer at all. So a peer that lost a session is found out by its silence, and
   after two unanswered questions the handshake is made anew.
 - A friend is dialled only at its link's address, whatever gossip says, and its session is kept.
+- An address that a peer only claims gets nothing but HELLOs, until it answers one.
+- A session on TCP, or under a key that is being retired, is made anew while it still works.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +29,7 @@ MAX_DIALS = 1024
 MAX_WAITING = 4 << 20  # Bytes of messages that wait for handshakes.
 TRIES, UDP_TRIES = 4, 2
 MAX_DOUBTS = 2
-BLOCKED_AFTER = 3  # Handshakes in a row that only TCP could finish.
+BLOCKED_AFTER = 3  # Calls in a row that only TCP could carry: our own, or different peers'.
 # In timeouts of idleness. A session is accepted for longer than it is used, as the other side's
 # idea of when it ended may differ a little.
 USED_FOR, KEPT_FOR = 2.5, 3.5
@@ -58,6 +60,7 @@ class _Dial:
     waiting: list[bytes]
     tried: float = 0.0
     tries: int = 0
+    framed: bool = False  # Whether it was tried over TCP.
 
 
 class Envelope:
@@ -89,11 +92,13 @@ class Envelope:
         self._echoes: dict[bytes, _Dial] = {}
         self._waiting = 0
         self._swept = 0.0
+        self._probes = 0
         self._only_tcp = 0
+        self._tcp_callers: set[bytes] = set()
 
     @property
     def udp_blocked(self) -> bool:
-        return self._only_tcp >= BLOCKED_AFTER
+        return max(self._only_tcp, len(self._tcp_callers)) >= BLOCKED_AFTER
 
     def send(self, to: Contact, message: bytes, now: float) -> None:
         session = self._current.get(to.id)
@@ -101,12 +106,12 @@ class Envelope:
             session.used = now
             self._send(session, message)
         else:
-            self._dial(self._friend(to.id) or to, message, now)
+            self._dial(to, message, now)
 
     def receive(
         self, packet: bytes, source: bytes, stream: bool, now: float
     ) -> tuple[Session, bytes] | None:
-        """A message and its session, or None for a step of a handshake. Raises Refused."""
+        """A message, perhaps empty, and its session; None for a handshake. Raises Refused."""
         if len(packet) > (MAX_PACKET if stream else MAX_DATAGRAM):
             raise Refused("too_large")
         kind = packet[:2]
@@ -152,7 +157,9 @@ class Envelope:
                     self._stats.drops["unreachable"] += len(self._hang_up(dial))
         if now - self._swept >= self._timeout:
             self._swept = now
+            self._cookies.age()
             self._sweep(now)
+            self._renew(now)
 
     def rekey(self, networks: Sequence[bytes]) -> None:
         """Use these network keys from now on, and end what was begun under any other."""
@@ -164,8 +171,16 @@ class Envelope:
 
     def _send(self, session: Session, message: bytes) -> None:
         packet = session.seal(message, self._claim)
-        stream = session.stream or len(packet) > MAX_DATAGRAM
-        self._transmit(packet, session.route, stream, session.peer.address)
+        if not session.stream and len(packet) <= MAX_DATAGRAM:
+            self._transmit(packet, session.route, False, b"")
+        elif session.peer.address[:-2] == session.route[:-2]:
+            self._transmit(packet, session.route, True, session.peer.address)
+        elif session.stream:
+            self._transmit(packet, session.route, True, b"")
+        elif len(self._dials) < MAX_DIALS / 2 and self._waiting < MAX_WAITING / 2:
+            self._dial(session.peer, message, session.used)
+        else:  # Strangers can ask for such calls, so half the room is kept for our own.
+            self._stats.drops["queue_full"] += 1
 
     def _transmit(self, packet: bytes, to: bytes, stream: bool, otherwise: bytes) -> None:
         self._stats.packets_sent += 1
@@ -178,6 +193,7 @@ class Envelope:
     # The initiator.
 
     def _dial(self, peer: Contact, message: bytes, now: float) -> None:
+        peer = self._friend(peer.id) or peer
         dial = self._dials.get(peer)
         if not peer.address:
             self._stats.drops["unreachable"] += 1
@@ -200,9 +216,11 @@ class Envelope:
         address = dial.peer.address
         if not self.tcp_only:
             self._transmit(dial.hello, address, False, b"")
-        if dial.tries == (1 if self.tcp_only or self.udp_blocked else UDP_TRIES + 1):
+        hurried = self.tcp_only or self._only_tcp >= BLOCKED_AFTER
+        if not dial.framed and (hurried or dial.tries > UDP_TRIES):
+            dial.framed = True
             self._transmit(dial.hello, address, True, address)
-        if dial.tries == UDP_TRIES + 1:
+        if dial.tries == UDP_TRIES + 1 and any(dial.waiting):
             self.unanswered(dial.peer)
 
     def _on_challenge(self, packet: bytes, stream: bool, now: float) -> None:
@@ -216,9 +234,15 @@ class Envelope:
             return  # A seed list often names the peer itself.
         if dial.peer.id not in (id, b""):
             raise Refused("wrong_peer")
+        address, friend = dial.peer.address, self._friend(id)
+        if friend and friend.address != address:  # Whoever is there may be a relay.
+            for message in waiting:
+                self.send(friend, message, now)
+            return
         opening = self._identity.id + dial.hello[2:10] + cookie
         name, key = handshake.session_secrets(self._identity.agree(id), dial.network, id, opening)
-        address = dial.peer.address
+        if name in self._sessions:  # The responder chose the cookie, and may have aimed for this.
+            raise Refused("replayed")
         peer = dial.peer if dial.peer.id else Contact(id, address)
         allowance = self._allowances.of(address, now)
         session = Session(
@@ -255,9 +279,24 @@ class Envelope:
             raise Refused("forged")
         session = Session(name, key, network, _NOBODY, source, stream, allowance, now, serial)
         claim, message = _split(session.open(packet, OPEN_HEADER))
-        session.peer = Contact(id, _claimed(claim, source))
+        session.peer = Contact(id, self._claimed(claim, source) if claim else b"")
         self._remember(session)
+        if not stream:
+            self._tcp_callers.clear()
+        elif claim and len(packet) <= MAX_DATAGRAM and len(self._tcp_callers) < BLOCKED_AFTER:
+            self._tcp_callers.add(id)
         return session, message
+
+    def _claimed(self, claim: bytes, source: bytes) -> bytes:
+        local = is_loopback(source)
+        if len(claim) > 2:
+            if is_plausible(claim, local):
+                return claim
+            self._stats.drops["bad_address"] += 1  # Most likely loopback, by mistake.
+        address = source if claim[-2:] == source[-2:] else source[:-2] + claim[-2:]
+        if not is_plausible(address, local):
+            raise Refused("bad_address")
+        return address
 
     # The table of sessions.
 
@@ -279,6 +318,19 @@ class Envelope:
             elif session.used < oldest:
                 self._forget(session)
 
+    def _renew(self, now: float) -> None:
+        """Move sessions to the first key, and see whether one friend on TCP answers over UDP."""
+        current = self._current.values()
+        if self._only_tcp and any(not s.stream and now - s.heard < self._timeout for s in current):
+            self._only_tcp = 0  # So the fault is at the other end.
+        # Only the initiator, since the two ends may differ on which key is first.
+        due = [s for s in current if s.network != self.networks[0] and not s.serial]
+        if on_tcp := [s for s in current if s.stream and self._friend(s.peer.id)]:
+            self._probes += 1
+            due.append(on_tcp[self._probes % len(on_tcp)])
+        for session in due:
+            self._dial(session.peer, b"", now)
+
     def _forget(self, session: Session) -> None:
         del self._sessions[session.id]
         self._cookies.spend(session.serial)
@@ -294,12 +346,3 @@ def _split(plain: bytes) -> tuple[bytes, bytes]:
     if not plain or plain[0] not in (0, 2, 6, 18) or len(plain) <= plain[0]:
         raise Refused("malformed")
     return plain[1 : 1 + plain[0]], plain[1 + plain[0] :]
-
-
-def _claimed(claim: bytes, source: bytes) -> bytes:
-    if claim == source[-2:]:
-        return source
-    address = source[:-2] + claim if len(claim) == 2 else claim
-    if address and not is_plausible(address, is_loopback(source)):
-        raise Refused("bad_address")
-    return address

@@ -22,6 +22,7 @@ PUBLIC_NETWORK = bytes(32)  # The key of a network that has none.
 NONCE_SIZE = 8
 HELLO_SIZE = 26
 CHALLENGE_SIZE = 70  # Less than three times a HELLO, so it amplifies no attack.
+COOKIE_LIFE = 3  # Calls of `age` that a cookie outlives.
 
 
 def hello(network: bytes, nonce: bytes) -> tuple[bytes, bytes]:
@@ -47,6 +48,7 @@ class Cookies:
         self._secret = secret  # New at each start, which voids every earlier cookie.
         self._serial = 0
         self._spent = 0
+        self._ages = [0] * COOKIE_LIFE  # The serial at each of the last calls of `age`.
 
     def challenge(self, packet: bytes, source: bytes, networks: Sequence[bytes]) -> bytes:
         if len(packet) != HELLO_SIZE:
@@ -77,6 +79,11 @@ class Cookies:
         """A session is being forgotten, so its cookie, and every older one, must open no other."""
         if serial > self._spent:
             self._spent = serial
+
+    def age(self) -> None:
+        """An address may change hands, so a cookie that is not used soon is void."""
+        self._ages.append(self._serial)
+        self.spend(self._ages.pop(0))
 
     def _mac(self, head: bytes, source: bytes, network: bytes) -> bytes:
         return blake2s(head + network + source[:-2], key=self._secret, digest_size=12).digest()

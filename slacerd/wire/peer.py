@@ -50,6 +50,8 @@ class Peer:
             if opened is None:
                 return False
             session, plain = opened
+            if not plain:  # It only opens a session.
+                return True
             message = decode(plain, session.local, self.stats.drops)
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1
