@@ -1,0 +1,199 @@
+"""What must hold for any bytes at all. Hypothesis drives these here, and atheris in fuzz/."""
+
+import json
+import math
+from collections import Counter
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from random import Random
+
+from slacerd.apps.loader import blueprints
+from slacerd.protocol.address import Contact, is_plausible
+from slacerd.protocol.node import Node
+from slacerd.protocol.stats import Stats
+from slacerd.wire.codec import decode, encode
+from slacerd.wire.envelope import Credentials, Envelope
+from slacerd.wire.errors import Refused
+from slacerd.wire.identity import Identity
+from tests.wire import second
+from tests.wire.lab import Packet, at
+
+VECTORS = json.loads((Path(__file__).parents[2] / "docs/wire-vectors.json").read_text())
+MESSAGES = [bytes.fromhex(vector["bytes"]) for vector in VECTORS["messages"]]
+
+ME, SENDER = Contact(b"m" * 32, b""), Contact(b"s" * 32, at("192.0.2.2"))
+_BLUEPRINTS = blueprints({"view_size": 4}, cooperating=True)
+
+
+class _Outside:
+    def send(self, to, message):
+        encode(message)
+
+    def silent(self, peer, since): ...
+
+    def failed(self, overlay, error):
+        raise error
+
+
+def check_decoder(data):
+    """The decoder refuses it, or gives a message that is stable and leaves a node sound."""
+    try:
+        message = decode(data, False, Counter())
+    except Refused:
+        return
+    drops = Counter()
+    assert decode(encode(message), False, drops) == message
+    assert not drops
+
+    node = Node(ME, _BLUEPRINTS, _Outside(), cycle=1.0, rng=Random(0), now=0.0)
+    overlay = node.overlays["pd"]
+    node.newscast.merge(SENDER, 0xFFFF, (), 0.0)
+    node.join(SENDER)  # Tokens 1, 2 and 3 now await a GossipReply, a State and a Reply.
+    overlay.new_cycle()
+    overlay.interact()
+    node.receive(SENDER, message, 0.0)
+    node.wake(1.0)
+    assert len(overlay.friends()) <= 4
+    assert math.isfinite(overlay.utility.value)
+    assert overlay.strategy in overlay.app.strategies
+    for id, address in (*overlay.friends(), *node.newscast.peers()):
+        assert len(id) == 32
+        assert id != ME.id
+        assert is_plausible(address, told_locally=False)
+    assert all(age >= 0 for _, _, age, _ in node.newscast.entries(1.0))
+
+
+KEYS = (b"1" * 32, b"2" * 32)
+IDENTITIES = (Identity(b"a" * 32), Identity(b"b" * 32))
+ADDRESSES = (at("192.0.2.1"), at("192.0.2.2"), at("192.0.2.1", 9), at("2001:db8::1"))
+STRANGER = second.public_key(b"c" * 32)
+
+
+class _End:
+    def __init__(self, play, index):
+        self.contact = Contact(IDENTITIES[index].id, ADDRESSES[index])
+        self._wire = play.wire
+        other = Contact(IDENTITIES[1 - index].id, ADDRESSES[1 - index])
+        credentials = Credentials(IDENTITIES[index], KEYS, ADDRESSES[index][-2:], play.entropy)
+        friend = {other.id: other}.get if index else lambda id: None
+        self.envelope = Envelope(credentials, self, Stats(), 1.0, friend)
+        self.envelope.max_sessions = 4
+
+    def send_datagram(self, packet, to):
+        assert len(packet) <= 1200
+        self._wire.append(Packet(self.contact.address, to, packet))
+
+    def send_frame(self, packet, to, otherwise):
+        self._wire.append(Packet(self.contact.address, to, packet, True))
+
+
+class Play:
+    """Two envelopes, and a network that does whatever a script of bytes says.
+
+    Whatever that is, an envelope raises only Refused, and accepts a message at most once, unaltered
+    and in its sender's name. A source that it has not accepted gets at most thrice its bytes.
+    """
+
+    def __init__(self, script):
+        self._script, self._size = BytesIO(script), len(script)
+        self.entropy = Random(0).randbytes
+        self.wire, self.owed, self.accepted = [], set(), 0
+        self._now, self._flushed, self._sent = 1.0, 0, 0
+        self._ends = [_End(self, 0), _End(self, 1)]
+
+    def run(self):
+        moves = (self.send, self.flush, self.repeat, self.alter, self.divert, self.invent)
+        moves += (self.wait, self.restart, self.rekey, self.intrude)
+        while self._script.tell() < self._size:
+            moves[self._number(len(moves))](self._number(2))
+        return self
+
+    def send(self, side):
+        self._sent += 1
+        message = self._sent.to_bytes(4) + bytes(self._number(256) * 6)
+        sender, receiver = self._ends[side], self._ends[1 - side].contact
+        self.owed.add((sender.contact.id, receiver.id, message))
+        seed = Contact(b"", receiver.address)
+        sender.envelope.send(seed if self._number(4) == 3 else receiver, message, self._now)
+
+    def flush(self, side):
+        while self._flushed < len(self.wire):
+            self._flushed += 1
+            self._deliver(self.wire[self._flushed - 1])
+
+    def repeat(self, side):
+        self._deliver(self._recorded())
+
+    def alter(self, cut):
+        packet = self._recorded()
+        data, place = bytearray(packet.data), self._number(len(packet.data))
+        if cut:
+            data[place:] = self._bytes()
+        else:
+            data[place] ^= 1 + self._number(255)
+        accepted = self._deliver(packet._replace(data=bytes(data)))
+        assert not accepted or any(data == sent.data for sent in self.wire)
+
+    def divert(self, side):
+        source, stream = ADDRESSES[self._number(4)], bool(self._number(2))
+        self._deliver(Packet(source, ADDRESSES[side], self._recorded().data, stream))
+
+    def invent(self, side):
+        self._deliver(Packet(ADDRESSES[self._number(4)], ADDRESSES[side], self._bytes()))
+
+    def wait(self, side):
+        self._ends[side].envelope.doubt(self._ends[1 - side].contact.id, self._now)
+        self._now += self._number(256) / 64
+        for end in self._ends:
+            end.envelope.tick(self._now)
+
+    def restart(self, side):
+        self._ends[side] = _End(self, side)
+
+    def rekey(self, side):
+        self._ends[side].envelope.rekey((KEYS, KEYS[::-1], KEYS[:1], ())[self._number(4)])
+
+    def intrude(self, side):
+        """One who knows the network's key makes a true handshake, and seals anything in it."""
+        end, nonce, content = self._ends[side], self.entropy(8), self._bytes()
+        key, source = end.envelope.networks[0], ADDRESSES[3]
+        self._deliver(Packet(source, ADDRESSES[side], second.hello(key, nonce)))
+        session = second.initiate(b"c" * 32, key, nonce, self.wire[-1].data)
+        if content:
+            self.owed.add((STRANGER, end.contact.id, content[1 + content[0] :]))
+        self.wire.append(Packet(source, ADDRESSES[side], session.seal(second.OPEN, content)))
+        self._deliver(self.wire[-1])
+
+    def _deliver(self, packet):
+        if packet.to not in ADDRESSES[:2]:
+            return False
+        end, start, opened = self._ends[ADDRESSES.index(packet.to)], len(self.wire), None
+        with suppress(Refused):
+            opened = end.envelope.receive(packet.data, packet.source, packet.stream, self._now)
+        if packet.data[1:2] != bytes([second.CHALLENGE]):  # That one answers a call of our own.
+            assert sum(len(sent.data) for sent in self.wire[start:]) <= 3 * len(packet.data)
+        if opened is None:
+            return False
+        (id, address), message = opened[0].peer, opened[1]
+        assert not address or is_plausible(address, told_locally=False)
+        assert not message or (id, end.contact.id, message) in self.owed
+        if message and id != STRANGER:  # Its messages need not differ from each other.
+            self.owed.remove((id, end.contact.id, message))
+        self.accepted += 1
+        return True
+
+    def _recorded(self):
+        if not self.wire:
+            return Packet(ADDRESSES[0], ADDRESSES[1], b"\0")
+        return self.wire[-1 - self._number(len(self.wire))]
+
+    def _number(self, below):
+        return int.from_bytes(self._script.read(1)) % below
+
+    def _bytes(self):
+        return self._script.read(self._number(256))
+
+
+# Each side sends and all arrives; then a stranger calls, and the last packet comes again.
+CONVERSATION = bytes([0, 0, 1, 0, 1, 0, 0, 1, 250, 0, 1, 0, 9, 0, 4, 2, 29, 46, 7, 2, 0, 1])

@@ -1,0 +1,111 @@
+"""docs/wire-vectors.json, as read by slacerd and by the second implementation."""
+
+import zlib
+from collections import Counter
+from types import SimpleNamespace
+from typing import get_args
+
+import msgpack
+import pytest
+
+from slacerd.protocol import messages as m
+from slacerd.protocol.address import Contact
+from slacerd.protocol.newscast import overlay_mask
+from slacerd.protocol.stats import Stats
+from slacerd.wire.codec import decode, encode
+from slacerd.wire.envelope import Credentials, Envelope
+from slacerd.wire.errors import Refused
+from slacerd.wire.identity import Identity
+from tests.wire import second
+from tests.wire.lab import Stranger
+from tests.wire.properties import VECTORS
+
+
+def each(section):
+    return pytest.mark.parametrize("vector", VECTORS[section], ids=lambda vector: vector["name"])
+
+
+def unhex(vector):
+    return SimpleNamespace(**{k: bytes.fromhex(v) for k, v in vector.items() if k != "name"})
+
+
+def value(written):
+    if isinstance(written, dict):
+        return bytes.fromhex(written["hex"])
+    return tuple(map(value, written)) if isinstance(written, list) else written
+
+
+@each("handshakes")
+def test_slacerd_makes_the_same_packets(vector):
+    v, sent = unhex(vector), []
+    transport = SimpleNamespace(send_datagram=lambda packet, to: sent.append(packet))
+    entropy = {8: v.nonce, 32: v.cookie_secret}.get
+
+    def end(secret, claim):
+        credentials = Credentials(Identity(secret), [v.network_key], claim, entropy)
+        return Envelope(credentials, transport, Stats(), 1.0, lambda id: None)
+
+    initiator, responder = end(v.initiator_secret, v.claim), end(v.responder_secret, b"")
+    to_responder = Contact(v.responder_id, v.responder_address)
+    initiator.send(to_responder, v.first_message, 0)
+    responder.receive(sent[-1], v.initiator_address, False, 0)
+    initiator.receive(sent[-1], v.responder_address, False, 0)
+    session, message = responder.receive(sent[-1], v.initiator_address, False, 0)
+    assert message == v.first_message
+    assert session.peer == (v.initiator_id, v.initiator_address if v.claim else b"")
+    responder.send(session.peer, v.second_message, 0)
+    assert initiator.receive(sent[-1], v.responder_address, False, 0)[1] == v.second_message
+    initiator.send(to_responder, v.third_message, 0)
+    assert sent == [v.hello, v.challenge, v.open, v.responder_data, v.initiator_data]
+
+
+@each("handshakes")
+def test_the_second_implementation_makes_the_same_packets(vector):
+    v = unhex(vector)
+    assert second.public_key(v.initiator_secret) == v.initiator_id
+    assert second.agree(v.responder_secret, v.initiator_id) == v.shared
+    assert second.hello(v.network_key, v.nonce) == v.hello
+    assert second.challenge(v.network_key, v.nonce, v.cookie, v.responder_id) == v.challenge
+    session = second.initiate(v.initiator_secret, v.network_key, v.nonce, v.challenge)
+    assert (session.id, session.key) == (v.session_id, v.session_key)
+    assert session.open(v.claim, v.first_message) == v.open
+    assert session.unseal(v.responder_data) == msgpack.unpackb(v.second_message)
+    assert session.data(v.third_message) == v.initiator_data
+
+
+@each("messages")
+def test_a_message_has_these_bytes(vector):
+    data, fields = bytes.fromhex(vector["bytes"]), value(vector["value"])
+    message = decode(data, False, Counter())
+    assert (type(message).__name__, message) == (vector["name"], fields[1:])
+    assert encode(message) == second.encode(fields) == data
+
+
+def test_every_message_has_a_vector():
+    assert {v["name"] for v in VECTORS["messages"]} == {k.__name__ for k in get_args(m.Message)}
+
+
+@each("refused")
+def test_these_bytes_are_refused(vector):
+    with pytest.raises(Refused) as refusal:
+        decode(bytes.fromhex(vector["bytes"]), False, Counter())
+    assert refusal.value.reason == vector["reason"]
+
+
+def test_an_overlay_has_this_mask():
+    for name, mask in VECTORS["masks"].items():
+        crc = zlib.crc32(name.encode())
+        assert overlay_mask([name]) == 2 ** (crc % 16) | 2 ** (crc // 16 % 16) == mask
+
+
+def test_the_second_implementation_can_join_link_play_and_leave(lab):
+    host, other = lab.network(2)
+    stranger = Stranger(host)
+    reply = stranger.ask([1, 1, VECTORS["masks"]["pd"], []])
+    assert [entry[:2] for entry in reply[3]] == [list(other.contact)]
+    assert reply[5] == host.known[stranger.id] == stranger.address
+    stranger.say([6, "pd", 1])
+    assert stranger.ask([8, 2, "pd", 1, b"C"]) == [9, 2, b"C"]
+    assert [stranger.id, stranger.address] in stranger.ask([3, 3, ""])[6]
+    stranger.say([7, "pd", 2])
+    assert stranger.ask([8, 4, "pd", 1, b"C"]) == [10, 4, "pd", 2]
