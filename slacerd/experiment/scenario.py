@@ -1,6 +1,7 @@
 """A scenario: a TOML file that schedules events by cycle. docs/scenarios.md is the reference."""
 
 from dataclasses import dataclass
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,13 @@ class Scenario:
     events: tuple[Event, ...] = ()  # In order of time.
     from_goal: bool = False  # Whether `at` counts from the cycle in which the goal was reached.
 
+    def peak(self, peers: int) -> int:
+        """A bound on the peers that there are at once: every join, and no kill."""
+        for event in self.events:
+            if event.do == "join":
+                peers += round(event.share * peers)
+        return peers
+
 
 def read_scenario(path: Path) -> Scenario:
     table = read_toml(path)
@@ -76,6 +84,7 @@ def read_scenario(path: Path) -> Scenario:
     if not isinstance(tables, list) or not 1 <= len(tables) <= MAX_EVENTS:
         raise InputError(f"{path} must hold 1 to {MAX_EVENTS} events, each under [[event]]")
     events = [_event(one, f"event {number} of {path}") for number, one in enumerate(tables, 1)]
+    _check_overlaps(events, path)
     # At one cycle, what ends goes before what begins.
     events = sorted([end for e in events for end in e.ending()] + events, key=lambda e: e.at)
     split = False
@@ -85,6 +94,16 @@ def read_scenario(path: Path) -> Scenario:
             raise InputError(f"{path}: the {event.do} at {event.at} is out of place; {fix}")
         split ^= event.do in ("partition", "heal")
     return Scenario(tuple(events), origin == "goal")
+
+
+def _check_overlaps(events: list[Event], path: Path) -> None:
+    """The end of one spell would also end any other of its kind that had begun meanwhile."""
+    for one, other in permutations(events, 2):
+        if one.cycles and one.do == other.do and one.at <= other.at < one.at + one.cycles:
+            raise InputError(
+                f"{path}: the {other.do} at {other.at} falls within the one at {one.at}; "
+                "move it, or shorten that one's `cycles`"
+            )
 
 
 def _event(table: Any, where: str) -> Event:
@@ -99,6 +118,7 @@ def _event(table: Any, where: str) -> Event:
         raise InputError(f"{where}: `{key}` means nothing to {event.do}; remove it")
     if event.do == "partition" and not 0 < event.share < 1:
         raise InputError(f"{where}: a partition needs two sides; give a share between 0 and 1")
-    if event.do in ("replace", "churn", "kill") and event.share == 1 and event.role == "honest":
+    honest_go = event.do in ("replace", "churn") or (event.do, event.role) == ("kill", "honest")
+    if honest_go and event.share == 1:
         raise InputError(f"{where}: no peer would be left to join through; give a share below 1")
     return event

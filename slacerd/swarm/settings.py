@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from slacerd.daemon.settings import DASHBOARD_PORT, MAX_CYCLE, MIN_CYCLE, endpoint_of
 from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError
 from slacerd.experiment.plan import UNTIL_HELP, Experiment
-from slacerd.settings import Settings, setting
+from slacerd.settings import Settings, flag, setting
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,22 @@ class Harness(Settings):
         metavar="NAME",
         choices=("local", "processes", "docker"),
     )
+    per_container: int | None = setting(
+        None,
+        "Peers in each container. Default: a tenth of them, but at most 100.",
+        metavar="K",
+        low=1,
+        high=10_000,
+    )
+    image: str | None = setting(
+        None, "The containers' image. Default: slacerd, built from this source.", metavar="NAME"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("per_container", "image"):
+            if self.backend != "docker" and getattr(self, name) is not None:
+                raise InputError(f"{flag(name)} is for containers; add --backend docker")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The backend whose workers are containers. docs/containers.md is the manual."""

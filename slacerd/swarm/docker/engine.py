@@ -1,0 +1,234 @@
+"""The Docker engine, through its command: an image, a network, and containers that cannot leak.
+
+Every process here reads a pipe from the harness, and the end of that pipe is its order to stop. So
+everything goes away however the harness ends, even by SIGKILL. Each has a session of its own, or a
+terminal's Ctrl-C would reach it before the harness had finished.
+"""
+
+import json
+import secrets
+import shutil
+import socket
+import subprocess
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from ipaddress import ip_network
+from pathlib import Path
+
+import trio
+
+import slacerd
+from slacerd.errors import InputError, SlacerdError
+from slacerd.text import printable
+
+IMAGE, LOCAL_BASE = "slacerd", "slacerd-base"
+LABEL = "slacerd.swarm"
+CHECKOUT = Path(slacerd.__file__).parent.parent
+TIMEOUT, BUILD_TIMEOUT = 180.0, 1800.0  # Seconds.
+MAX_LINE = 4096
+
+# A container may be half created when the pipe ends, so the janitor insists.
+JANITOR = """
+read -r _
+for _ in 1 2 3 4 5 6 7 8 9 10; do
+    left=$(docker ps --all --quiet --filter "label=$1=$2")
+    [ -z "$left" ] || { docker rm --force $left; sleep 1; continue; }
+    docker network rm "$2"
+    found=$(docker network ls --quiet --filter "label=$1=$2") && [ -z "$found" ] && exit
+    sleep 1
+done
+exit 1
+"""
+
+
+class Refused(SlacerdError):
+    """A docker command failed. `cause` is the last thing that it said."""
+
+    def __init__(self, command: str, output: str) -> None:
+        self.cause = printable((output.strip() or "no reason given").splitlines()[-1][:300])
+        super().__init__(f"`docker {command}` failed: {self.cause}")
+
+
+async def docker(*arguments: str, stdin: str = "", patience: float = TIMEOUT) -> str:
+    with trio.move_on_after(patience):
+        done = await trio.run_process(
+            ["docker", *arguments],
+            stdin=stdin.encode(),
+            capture_stdout=True,
+            capture_stderr=True,
+            check=False,
+            start_new_session=True,
+        )
+        if done.returncode:
+            raise Refused(arguments[0], (done.stderr or done.stdout).decode(errors="replace"))
+        return done.stdout.decode(errors="replace").strip()
+    raise Refused(arguments[0], f"no answer in {patience:g} s")
+
+
+async def check_engine() -> None:
+    if not shutil.which("docker"):
+        raise SlacerdError("there is no `docker` command; install Docker, or use --backend local")
+    try:
+        await docker("version", "--format", "{{.Server.Version}}")
+    except Refused as error:
+        raise SlacerdError(
+            f"no Docker engine answers ({error.cause}); start one, or use --backend local"
+        ) from None
+
+
+async def find_image(given: str | None, say: Callable[[str], None]) -> str:
+    """The id of the given image, or else of one built from the source that is running."""
+    dockerfile = CHECKOUT / "docker" / "Dockerfile"
+    if given is None and dockerfile.is_file():
+        say(f"building the image {IMAGE}; the first time takes a minute or two")
+        base = [f"--build-arg=BASE={LOCAL_BASE}"] if await _image_id(LOCAL_BASE) else []
+        build = ["build", "--force-rm", "--tag", IMAGE, "--file", str(dockerfile), *base]
+        try:
+            await docker(*build, str(CHECKOUT), patience=BUILD_TIMEOUT)
+        except Refused as error:
+            raise SlacerdError(
+                f"cannot build the image ({error.cause}); "
+                "where no registry can be reached, run docker/base.sh first"
+            ) from None
+    if found := await _image_id(given or IMAGE):
+        return found
+    raise InputError(
+        f"there is no image {given or IMAGE!r:.80}; "
+        "build it from docker/Dockerfile, or name another with --image"
+    )
+
+
+async def _image_id(name: str) -> str | None:
+    try:
+        return await docker("image", "inspect", "--format", "{{.Id}}", "--", name)
+    except Refused:
+        return None
+
+
+class Container:
+    """A container with the `docker run` that is attached to it."""
+
+    def __init__(self, name: str, process: trio.Process) -> None:
+        self.name = name
+        self._process = process
+        self._unread = b""
+
+    async def tell(self, line: str) -> None:
+        assert self._process.stdin is not None
+        try:
+            await self._process.stdin.send_all(f"{line}\n".encode())
+        except trio.BrokenResourceError:
+            return  # Its output says why.
+
+    async def hear(self) -> str | None:
+        """Its next line of output, or None once it has ended."""
+        assert self._process.stdout is not None
+        while b"\n" not in self._unread and len(self._unread) < MAX_LINE:
+            if not (more := await self._process.stdout.receive_some(MAX_LINE)):
+                return None
+            self._unread += more
+        line, _, self._unread = self._unread.partition(b"\n")
+        return printable(line.decode(errors="replace"))
+
+    async def expect(self, prefix: str, failure: str = "error: ") -> str:
+        """The rest of the first line that begins so, unless one with `failure` comes before."""
+        said = ""
+        with trio.move_on_after(TIMEOUT):
+            while (line := await self.hear()) is not None:
+                if line.startswith(prefix):
+                    return line.removeprefix(prefix)
+                if failure in line:
+                    raise Refused("run", line)
+                said = said or line
+        raise Refused("run", said)
+
+    async def release(self) -> None:
+        """Let go of one that is dead."""
+        self._process.kill()
+        with trio.CancelScope(shield=True):
+            await self._process.wait()
+            for pipe in (self._process.stdin, self._process.stdout):
+                assert pipe is not None
+                await pipe.aclose()
+
+
+class Site:
+    """One swarm's network, which has no way out, and all that runs on it."""
+
+    gateway: str  # This host's address on it.
+    bridge: str
+
+    def __init__(self, image: str) -> None:
+        self.name = f"slacerd-{secrets.token_hex(4)}"
+        self.containers: set[Container] = set()
+        self._image = image
+        self._started = 0
+
+    def _run(self, *options: str) -> list[str]:
+        return [
+            *("run", "--rm", "--interactive", f"--label={LABEL}={self.name}", "--pull=never"),
+            *("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges"),
+            *("--no-healthcheck", "--log-driver=none", *options, self._image),
+        ]
+
+    async def start(self, options: list[str], *command: str) -> Container:
+        self._started += 1
+        name = f"{self.name}-{self._started}"
+        process = await trio.lowlevel.open_process(
+            ["docker", *self._run(f"--name={name}", *options), *command],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+        self.containers.add(container := Container(name, process))
+        return container
+
+    async def rehearse(self, script: str) -> None:
+        """Run a script as the administrator of a network stack that is then thrown away."""
+        options = ("--network=none", "--cap-add=NET_ADMIN", "--user=0", "--entrypoint=sh")
+        await docker(*self._run(*options), "-e", stdin=script)
+
+    async def kill(self, containers: list[Container]) -> None:
+        if containers:
+            await docker("kill", *(container.name for container in containers))
+
+
+@asynccontextmanager
+async def open_site(image: str, say: Callable[[str], None]) -> AsyncIterator[Site]:
+    site = Site(image)
+    janitor = await trio.lowlevel.open_process(
+        ["sh", "-c", JANITOR, "janitor", LABEL, site.name],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    assert janitor.stdin is not None
+    try:
+        with trio.CancelScope(shield=True):  # Or it might appear after the janitor has looked.
+            label = f"--label={LABEL}={site.name}"
+            await docker("network", "create", "--internal", label, site.name)
+        (network,) = json.loads(await docker("network", "inspect", site.name))
+        site.bridge = f"br-{network['Id'][:12]}"
+        site.gateway = _own_address(site.bridge, network["IPAM"]["Config"][0])
+        yield site
+    finally:
+        with trio.CancelScope(shield=True):
+            say("removing the containers")
+            await janitor.stdin.aclose()
+            if await janitor.wait():
+                say(f"warning: some remain; see `docker ps -a --filter label={LABEL}={site.name}`")
+            for container in list(site.containers):
+                await container.release()
+
+
+def _own_address(bridge: str, addresses: dict[str, str]) -> str:
+    try:
+        socket.if_nametoindex(bridge)
+    except OSError:
+        raise SlacerdError(
+            "the engine's networks are not on this host, as with Docker Desktop or a rootless or "
+            "remote engine; use `docker compose up`, or --backend local"
+        ) from None
+    return addresses.get("Gateway") or str(ip_network(addresses["Subnet"])[1])
