@@ -9,6 +9,7 @@ from slacerd.experiment.plan import Plan
 from slacerd.experiment.scenario import Event
 from slacerd.experiment.world import World
 
+MAX_PEERS = 10_000_000
 SHIFT = 5  # Cycles for which a shifter keeps an identity.
 
 WATCHED = ("cooperation", "ccp", "largest_component")
@@ -20,6 +21,7 @@ class Recovery:
     """For each measure, the cycles from an event until it was above 0.95 and stayed there."""
 
     def __init__(self, event: Event, cycle: int) -> None:
+        self.lasting = event.lasting
         self._event = event
         self._cycle = cycle
         self._after: dict[str, int | None] = dict.fromkeys(WATCHED)
@@ -31,7 +33,7 @@ class Recovery:
 
     def observe(self, cycle: int, measures: Mapping[str, Any]) -> None:
         for name in WATCHED:
-            if self._held[name] >= HELD and not self._event.lasting:
+            if self._held[name] >= HELD and not self.lasting:
                 continue  # A later dip is noise, unless the harm goes on.
             if measures.get(f"honest_{name}", measures[name]) > RECOVERED:
                 self._held[name] += 1
@@ -43,31 +45,43 @@ class Recovery:
         return {"cycle": self._cycle, "event": self._event.label, "recovery": dict(self._after)}
 
 
+def _check(plan: Plan, world: World) -> None:
+    events, experiment = plan.scenario.events, plan.experiment
+    for event in events:
+        if event.do not in world.can:
+            raise InputError(
+                f"{world.name} cannot do the event `{event.do}`; "
+                "remove it, or use `sim --engine event` or `swarm --backend docker`"
+            )
+    if "cheats" not in world.can and {*plan.census, *(e.role for e in events)} != {"honest"}:
+        raise InputError(f"{world.name} has only honest peers; use --engine event")
+    if events and experiment.cycles is not None and events[-1].at > experiment.cycles:
+        raise InputError(
+            f"{experiment.scenario} has an event at {events[-1].at:,} and the run stops at "
+            f"{experiment.cycles:,}; allow more --cycles"
+        )
+    if plan.scenario.peak(experiment.peers) > MAX_PEERS:
+        raise InputError(f"{experiment.scenario} adds peers beyond {MAX_PEERS:,}; let fewer join")
+
+
 class Director:
     def __init__(self, plan: Plan, world: World) -> None:
         """Refuses what the world cannot do, before anything is started."""
-        events = plan.scenario.events
-        for event in events:
-            if event.do not in world.can:
-                raise InputError(
-                    f"{world.name} cannot do the event `{event.do}`; "
-                    "remove it, or use `slacerd sim` or --backend docker"
-                )
-        if "cheats" not in world.can and {*plan.census, *(e.role for e in events)} != {"honest"}:
-            raise InputError(f"{world.name} has only honest peers; use --engine event")
+        _check(plan, world)
         self.recoveries: list[Recovery] = []
         self._world = world
         self._census = plan.census
-        self._events = deque(events)
+        self._events = deque(plan.scenario.events)
         self._origin = None if plan.scenario.from_goal else 0
         self._watched: list[Recovery] = []
         self._churn = 0.0
         self._owed = 0.0  # Peers that churn has yet to replace; less than one between cycles.
-        self._acted = self._shifted = 0
+        self._churned = self._shifted = 0  # The cycles in which these were last seen to.
 
     @property
     def finished(self) -> bool:
-        return not self._events and all(recovery.complete for recovery in self._watched)
+        """A last event that never ends leaves it to --cycles."""
+        return not self._events and all(r.complete and not r.lasting for r in self._watched)
 
     def next_cycle(self, cycle: int, every: int) -> int:
         """When to look next. Events and recoveries cannot wait for a rare snapshot."""
@@ -84,6 +98,7 @@ class Director:
             recovery.observe(cycle, measures)
         if self._origin is None:
             self._origin = reached
+        await self._turn_over(cycle)
         due = []
         while self._events and self._origin is not None:
             if self._origin + self._events[0].at > cycle:
@@ -93,7 +108,6 @@ class Director:
         if due:
             self._watched = [Recovery(event, cycle) for event in due]
             self.recoveries += self._watched
-        await self._turn_over(cycle)
         return [event.label for event in due]
 
     async def _do(self, event: Event) -> None:
@@ -128,9 +142,10 @@ class Director:
                 await world.set_delay(event.delay)
 
     async def _turn_over(self, cycle: int) -> None:
-        self._owed += self._churn * self._census["honest"] * (cycle - self._acted)
+        """What the cycles since the last snapshot owe to churn, and to the shifters."""
+        self._owed += self._churn * self._census["honest"] * (cycle - self._churned)
         count = min(int(self._owed), self._part(1, "honest"))
-        self._owed, self._acted = self._owed % 1, cycle
+        self._owed, self._churned = self._owed % 1, cycle
         if count:
             await self._world.replace(count, "honest", "honest")
         if not self._census["shifter"]:
