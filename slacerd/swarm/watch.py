@@ -68,6 +68,14 @@ class Watched(World):
             yield
 
     async def snapshot(self, cycle: int) -> Snapshot:
+        snapshot = await self._look(cycle)
+        if not len(snapshot):
+            self._say("no peer answers; waiting for one")
+        while not len(snapshot):
+            snapshot = await self._look(int(snapshot.cycle) + 1)
+        return snapshot
+
+    async def _look(self, cycle: int) -> Snapshot:
         assert self._cycle is not None
         await self._crawl(CRAWLED, rest=max(0.05, 0.05 * self._cycle))
         snapshot = await self._collector.snapshot([self._known[id] for id in self._members], cycle)
@@ -78,11 +86,12 @@ class Watched(World):
         """Any seed's, which names its overlay and its cycle."""
         with trio.move_on_after(WAIT_FOR_SEED):
             async with open_visitor(self._keys, timeout=1.0) as visitor:
-                while True:
-                    if record := await self._ask_seeds(visitor):
-                        return record
-                    self._say("waiting for a seed to answer")
+                if not (record := await self._ask_seeds(visitor)):
+                    self._say(f"waiting up to {WAIT_FOR_SEED:g} s for a seed to answer")
+                while not record:
                     await trio.sleep(1)
+                    record = await self._ask_seeds(visitor)
+                return record
         raise SlacerdError("no seed answers; check --join, and --network-key-file if they need one")
 
     async def _ask_seeds(self, visitor: Visitor) -> m.Recorded | None:
