@@ -46,6 +46,8 @@ def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
         f"cycle {snapshot.cycle:4.0f}  {bar}  cooperation {cooperation:6.1%}  "
         f"CCP {figures['ccp']:.3f}  peers {peers}"
     )
+    if "seconds" in extra:
+        line += f"  {extra['seconds']:.3g} s a cycle"
     return line + "".join(f"\nevent: {label}" for label in extra.get("events", ()))
 
 

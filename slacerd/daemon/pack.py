@@ -14,12 +14,12 @@ from contextlib import asynccontextmanager
 from functools import partial
 from operator import itemgetter
 from random import Random
-from time import monotonic
 from typing import Any, Protocol
 
 import trio
 
 from slacerd.daemon import sockaddr
+from slacerd.daemon.clock import Clock
 from slacerd.daemon.port import Outbox, Port
 from slacerd.daemon.streams import Streams
 from slacerd.log import log
@@ -31,8 +31,8 @@ from slacerd.wire.peer import Peer
 TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
 READS = 32  # Datagrams from one socket in one round.
 # A large pack would wake for every packet, at the cost of several. So it works in rounds, of this
-# many cycles each, which is the delay that its peers then see.
-LARGE, ROUND = 16, 0.002
+# many cycles each, which is the delay that its peers then see. Clustering shows one of 0.002.
+LARGE, ROUND = 16, 0.0005
 
 
 class Driven(Protocol):
@@ -58,6 +58,7 @@ async def open_pack() -> AsyncIterator["Pack"]:
 
 class Pack:
     def __init__(self, nursery: trio.Nursery, selector: selectors.BaseSelector) -> None:
+        self.clock = Clock()
         self.peers: list[Peer] = []
         self.ports: dict[Driven, Port] = {}
         self._nursery = nursery
@@ -79,7 +80,14 @@ class Pack:
     ) -> Peer:
         """Start a peer. The pack owns the port from here on."""
         peer = Peer(
-            credentials, blueprints, port, _failed, cycle=cycle, rng=rng, now=monotonic(), role=role
+            credentials,
+            blueprints,
+            port,
+            _failed,
+            cycle=cycle,
+            rng=rng,
+            now=self.clock.now(),
+            role=role,
         )
         await self.attach(peer, port, list(peer.node.overlays.values()))
         self.peers.append(peer)
@@ -87,6 +95,10 @@ class Pack:
 
     async def attach(self, driven: Driven, port: Port, overlays: Sequence[Overlay] = ()) -> None:
         await self._nursery.start(self._own, driven, port, overlays)
+
+    def set_speed(self, speed: float) -> None:
+        self.clock.set_speed(speed)
+        self._rouse()
 
     def kill(self, peer: Peer) -> None:
         """Stop a peer without a word to its neighbours."""
@@ -124,17 +136,18 @@ class Pack:
             port.close()
 
     async def run(self) -> None:
+        clock = self.clock
         while True:
-            began = now = monotonic()
+            began = now = clock.now()
             if len(self.peers) >= LARGE:
                 if self._round(now):
-                    await trio.sleep(max(0, began + ROUND * self.peers[0].node.cycle - monotonic()))
+                    await clock.sleep_until(began + ROUND * self.peers[0].node.cycle)
                     continue
             else:
-                while self._round(now) and (now := monotonic()) < began + TURN:
+                while self._round(now) and (now := clock.now()) < began + TURN:
                     pass
-            wait = self._timers[0][0] - now if self._timers else math.inf
-            with trio.move_on_after(max(wait, 0)) as self._asleep:
+            wait = clock.seconds_until(self._timers[0][0]) if self._timers else math.inf
+            with trio.move_on_after(wait) as self._asleep:
                 await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
             self._asleep = None
 
@@ -170,7 +183,7 @@ class Pack:
 
     def _fire(self, now: float) -> int:
         """At most twice a round's usual share, so that catching up delays no packet for long."""
-        fired, most = 0, 4 + 20 * ROUND * len(self.peers)
+        fired, most = 0, 2 + 20 * ROUND * len(self.peers)
         while fired < most and self._timers and self._timers[0][0] <= now:
             deadline, _, driven, port = heapq.heappop(self._timers)
             if deadline == port.armed:  # Otherwise it is stale.
@@ -184,7 +197,7 @@ class Pack:
 
     def _on_frame(self, driven: Driven, packet: bytes, source: bytes) -> bool:
         try:
-            return driven.receive(packet, source, True, monotonic())
+            return driven.receive(packet, source, True, self.clock.now())
         except Exception:
             _own_fault(driven)
             return False
@@ -192,6 +205,9 @@ class Pack:
     def _arm(self, driven: Driven, port: Port) -> None:
         port.armed = driven.deadline
         heapq.heappush(self._timers, (port.armed, next(self._order), driven, port))
+        self._rouse()
+
+    def _rouse(self) -> None:
         if self._asleep is not None:
             self._asleep.cancel()
 

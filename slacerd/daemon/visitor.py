@@ -5,11 +5,11 @@ import os
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from time import monotonic
 from typing import NamedTuple
 
 import trio
 
+from slacerd.daemon.clock import Clock
 from slacerd.daemon.pack import open_pack
 from slacerd.daemon.port import Port
 from slacerd.endpoint import Endpoint
@@ -44,7 +44,7 @@ async def open_visitor(
         port = Port(Endpoint(host, 0), listening=False)
         with suppress(OSError):
             port.udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        visitor = Visitor(networks, port, timeout)
+        visitor = Visitor(networks, port, timeout, pack.clock)
         await pack.attach(visitor, port)
         assert port.streams is not None
         port.streams.max_outgoing = MAX_PEERS
@@ -52,9 +52,10 @@ async def open_visitor(
 
 
 class Visitor:
-    def __init__(self, networks: Sequence[bytes], port: Port, timeout: float) -> None:
+    def __init__(self, networks: Sequence[bytes], port: Port, timeout: float, clock: Clock) -> None:
+        self.clock = clock
         self.stats = Stats()
-        self.deadline = monotonic()
+        self.deadline = self.clock.now()
         credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
         self._requests = Requests(timeout, self.stats)
         self._envelope = Envelope(credentials, port, self.stats, timeout, lambda id: None)
@@ -75,7 +76,7 @@ class Visitor:
         heard: dict[Contact, Heard] = {}
         for attempt in range(tries):
             left = [peer for peer in peers if peer not in heard]
-            if not left or (attempt and monotonic() >= until):
+            if not left or (attempt and self.clock.now() >= until):
                 break
             self._envelope.tcp_only = attempt % 2 == 1
             await self._ask_once(left, question, heard, until)
@@ -95,7 +96,7 @@ class Visitor:
             nonlocal awaited
             awaited -= 1
             if answer is not None:
-                heard[context[0]] = Heard(peer, answer, context[1], monotonic())
+                heard[context[0]] = Heard(peer, answer, context[1], self.clock.now())
             if awaited <= enough:
                 relieved.set()
 
@@ -104,10 +105,10 @@ class Visitor:
             enough, relieved = 0 if last else awaited + BATCH // 4, trio.Event()
             for peer in peers[start : start + BATCH]:
                 awaited += 1
-                now = monotonic()
+                now = self.clock.now()
                 token = self._requests.open(peer, now, then, (peer, now))
                 self._envelope.send(peer, encode(question(token)), now)
-            with trio.move_on_after(max(until - monotonic(), PAUSE) if last else PAUSE):
+            with trio.move_on_after(max(self.clock.seconds_until(until), PAUSE) if last else PAUSE):
                 await relieved.wait()
 
     def wake(self, now: float) -> None:

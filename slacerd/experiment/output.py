@@ -18,7 +18,7 @@ COLUMNS = (
     *("format", "cycle", "peers", "cooperation", "ccp", "ccpl", "path_length", "paths_sampled"),
     *("largest_component", "clustering", "mean_degree", "one_sided_links", "links_kept"),
     *("utility", "honest_cooperation", "honest_ccp", "liar_links"),
-    *("asked", "answered", "spread", "lag", "drops", "events"),
+    *("asked", "answered", "spread", "lag", "drops", "events", "seconds"),
 )
 
 

@@ -8,9 +8,6 @@ afterwards. No peer's clock is compared with another's, and no peer depends on t
 import math
 import statistics
 from collections.abc import Sequence
-from time import monotonic
-
-import trio
 
 from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.daemon.visitor import Visitor
@@ -35,20 +32,21 @@ class Collector:
         self._visitor = visitor
         self._overlay = overlay
         self._cycle = cycle
-        self._origin = monotonic()
+        self._origin = visitor.clock.now()
 
     async def snapshot(self, peers: Sequence[Contact], number: int) -> Snapshot:
         """Of that cycle, or of the first one that there is still time to order."""
-        cycle, visitor = self._cycle, self._visitor
-        notice = max(NOTICE * cycle, PER_PEER * len(peers), MIN_NOTICE)
-        number = max(number, math.ceil((monotonic() + notice / 2 - self._origin) / cycle))
+        cycle, visitor, clock = self._cycle, self._visitor, self._visitor.clock
+        least = max(PER_PEER * len(peers), MIN_NOTICE) * clock.speed
+        notice = max(NOTICE * cycle, least)
+        number = max(number, math.ceil((clock.now() + notice / 2 - self._origin) / cycle))
         moment = self._origin + number * cycle
 
         def order(token: int) -> Record:
-            delay = round(max(0, moment - monotonic()) * 1000)
+            delay = round(max(0, moment - clock.now()) * 1000)
             return Record(token, self._overlay, number, delay)
 
-        await _sleep_until(moment - notice)
+        await clock.sleep_until(moment - notice)
         ordered = await visitor.ask(peers, order, until=moment)
         # An order took effect at some time before its answer came, which bounds the peer's error.
         errors = {
@@ -56,18 +54,19 @@ class Collector:
             for heard in ordered
             if isinstance(heard.answer, Recording)
         }
-        await _sleep_until(moment)
-        until = monotonic() + max(FETCHING * cycle, PER_PEER * len(peers), 3 * patience(cycle))
+        await clock.sleep_until(moment)
+        until = clock.now() + max(FETCHING * cycle, least, 3 * patience(cycle))
         records: dict[Contact, Recorded] = {}
         # A peer whose moment came a little late has no record at first.
         for pause in (0.002 * cycle, min(max(errors.values(), default=0), cycle)):
             if left := [peer for peer in errors if peer not in records]:
-                await trio.sleep(pause)
+                await clock.sleep_until(clock.now() + pause)
                 fetched = await visitor.ask(left, lambda t: Fetch(t, number), tries=3, until=until)
                 records |= {h.peer: h.answer for h in fetched if isinstance(h.answer, Recorded)}
 
         spread = max((errors[peer] for peer in records), default=0)
         health = {
+            "seconds": round(cycle / clock.speed, 3),
             "asked": len(peers),
             "answered": len(records),
             "spread": round(spread / cycle, 4),
@@ -85,7 +84,3 @@ def _peer_record(id: bytes, record: Recorded) -> PeerRecord:
     links = [link.hex() for link in record.links]
     role = record.role if record.role in ROLES else "honest"
     return PeerRecord(id.hex(), record.strategy, record.cooperative, links, record.utility, role)
-
-
-async def _sleep_until(moment: float) -> None:
-    await trio.sleep(max(0, moment - monotonic()))

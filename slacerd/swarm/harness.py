@@ -1,5 +1,7 @@
 """A swarm of real peers, spread over workers. A backend says what a worker is, and where."""
 
+import math
+import time
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -14,6 +16,7 @@ import trio
 
 from slacerd.analysis.snapshot import Snapshot
 from slacerd.client import Client, Unreachable
+from slacerd.daemon.clock import Clock
 from slacerd.daemon.port import allow_open_files
 from slacerd.daemon.settings import Network
 from slacerd.daemon.visitor import open_visitor
@@ -22,11 +25,12 @@ from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import PEER_EVENTS, World
 from slacerd.protocol.address import Contact, pack_address, unpack_address
 from slacerd.swarm.collector import Collector, patience
-from slacerd.swarm.pace import pick_cycle
+from slacerd.swarm.pace import LOAD, Governor, cores, pick_cycle
 
 CALL_TIMEOUT = 120.0
 IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
 MAX_INTRODUCED = 512
+SAMPLED = 32  # Workers whose CPU time stands for that of all.
 BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
 
 
@@ -61,6 +65,11 @@ class Swarm(World):
         self._keys = Network.pick(plan.given).keys()
         self._rng = Random(plan.experiment.seed)
         self._warned = False
+        # A delay is set in seconds, so the cycle must hold still under one.
+        fixed = cycle or any(event.do == "delay" for event in plan.scenario.events)
+        self._governor = None if fixed else Governor()
+        self._clock = Clock()
+        self._readings: dict[Worker | None, tuple[float, float]] = {}
 
     # What a backend supplies.
 
@@ -97,6 +106,7 @@ class Swarm(World):
             peers = self._peers()
             await self._introduce(self.workers, peers)
             self._say(f"to ask one of them: slacerd query {unpack_address(peers[0].address)}")
+            self._clock = visitor.clock
             self._collector = Collector(visitor, self._plan.overlay, self.cycle)
             yield
 
@@ -110,10 +120,13 @@ class Swarm(World):
             if answered:
                 break
             self._warn("no peer answered in time")
-        if snapshot.extra["lag"] > BEHIND:
-            self._warn(f"timers fire {snapshot.extra['lag']:.0%} of a cycle late")
+        if (lag := snapshot.extra["lag"]) > BEHIND:
+            self._warn(f"timers fire {lag:.0%} of a cycle late")
         elif len(snapshot) < 0.9 * snapshot.extra["asked"]:
             self._warn(f"only {len(snapshot):,} of them answered in time")
+        if self._governor:
+            seconds = self.cycle / self._clock.speed
+            await self._set_pace(self._governor.revise(seconds, await self._load(), lag))
         return snapshot
 
     async def add(self, count: int, role: str) -> None:
@@ -127,6 +140,9 @@ class Swarm(World):
                 del worker.members[peer]
 
     async def reset(self, share: float) -> None:
+        await self._set_pace(
+            max(self.cycle, self.cycle / self._clock.speed)
+        )  # Defectors cost most.
         await self._command_some("reset", share)
 
     async def cut(self, share: float) -> None:
@@ -143,6 +159,8 @@ class Swarm(World):
         seed = self._rng.getrandbits(32)
         self.workers.append(worker)
         await worker.call("brief", given | {"paths": paths}, self.cycle, seed, self._keys)
+        if self._clock.speed != 1:
+            await worker.call("set_speed", self._clock.speed)
         return worker
 
     async def _spawn(self, count: int, role: str, founding: bool) -> list[Worker]:
@@ -172,6 +190,29 @@ class Swarm(World):
         for start in range(0, len(peers), IDS_AT_ONCE):
             await worker.call(method, b"".join(p.id for p in peers[start : start + IDS_AT_ONCE]))
 
+    async def _set_pace(self, seconds: float) -> None:
+        speed = self.cycle / seconds
+        if not math.isclose(speed, self._clock.speed):
+            self._clock.set_speed(speed)
+            async with trio.open_nursery() as nursery:
+                for worker in self.workers:
+                    nursery.start_soon(worker.call, "set_speed", speed)
+
+    async def _load(self) -> float:
+        """The share of the cores that the swarm has used since last asked, by a sample of it."""
+        sample, before = self.workers[:SAMPLED], self._readings
+        used: dict[Worker | None, float] = {w: (await w.call("usage"))["cpu"] for w in sample}
+        used[None], now = time.process_time(), time.monotonic()
+        self._readings = {who: (cpu, now) for who, cpu in used.items()}
+        rates = {
+            w: (used[w] - cpu) / (now - then) for w, (cpu, then) in before.items() if w in used
+        }
+        own, peers = rates.pop(None, 0), sum(len(w.members) for w in rates if w)
+        if not peers:
+            return LOAD
+        total = own + sum(rates.values()) * len(self._peers()) / peers
+        return max(total / cores(), own, *rates.values())  # No process can use a second core.
+
     def _peers(self) -> list[Contact]:
         return [peer for worker in self.workers for peer in worker.members]
 
@@ -185,7 +226,8 @@ class Swarm(World):
     def _warn(self, symptom: str) -> None:
         if not self._warned:
             self._warned = True
+            fix = f"try --cycle {2 * self.cycle:g}, or fewer --peers"
             self._say(
                 f"warning: peers are falling behind ({symptom}), which harms cooperation; "
-                f"try --cycle {2 * self.cycle:g}, or fewer --peers"
+                + ("lengthening the cycle" if self._governor else fix)
             )

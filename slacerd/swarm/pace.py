@@ -1,4 +1,9 @@
-"""Picks a cycle that this machine can keep, by timing what a peer's cycle is made of."""
+"""Picks a cycle that this machine can keep.
+
+The first guess comes from timing what a peer's cycle is made of. But the work changes as
+cooperation spreads, and a shared machine's speed changes too, so a governor corrects it
+after each snapshot.
+"""
 
 import math
 import os
@@ -7,6 +12,7 @@ import statistics
 import time
 from collections.abc import Callable
 
+from slacerd.daemon.settings import MAX_CYCLE
 from slacerd.wire.identity import Identity
 
 # Under any of the rules, peers that all defect tie and so copy in every cycle, at this cost each.
@@ -15,6 +21,21 @@ KEY_AGREEMENTS, DATAGRAMS = 30, 80
 PACKED, ALONE = 5.0, 30.0
 LOAD = 0.8
 SHORTEST = 0.25  # Seconds. Below it, the scheduler's own delays pass 2 % of a cycle.
+LAGGING = 0.012  # Cycles of mean timer lag. Beyond it, workers have begun to drift apart.
+
+
+class Governor:
+    def __init__(self) -> None:
+        self._holding = 3  # Snapshots before it may shorten. Peers without links are cheap.
+
+    def revise(self, cycle: float, load: float, lag: float) -> float:
+        """The next cycle, given the share of the cores that the last one used, and its lag."""
+        factor = max(load / LOAD, 0.6)
+        if lag > LAGGING:  # Whatever the load says: other programs may hold the cores.
+            factor, self._holding = max(factor, min(1.15 + 4 * lag, 2)), 3
+        if self._holding:
+            factor, self._holding = max(factor, 1), self._holding - 1
+        return cycle if 0.93 < factor < 1.07 else min(max(SHORTEST, cycle * factor), MAX_CYCLE)
 
 
 def cores() -> int:

@@ -45,6 +45,7 @@ async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
             crew.reset,
             crew.cut,
             crew.usage,
+            pack.set_speed,
         )
         nursery.start_soon(serve_rpc, [listener], {call.__name__: call for call in calls}, token)
         await trio.lowlevel.wait_readable(lifeline)
