@@ -24,7 +24,7 @@ function plot(holder, { from, to, most, margin, label }) {
   // A window can be dragged smaller than the margins, and SVG refuses a negative size.
   const width = Math.max(holder.clientWidth, margin.left + margin.right + 1);
   const height = Math.max(holder.clientHeight, margin.top + margin.bottom + 1);
-  const step = roundUp((most || 1) / (height > 150 ? 5 : 3));
+  const step = roundUp((most || 1) / (height > 150 ? 5 : 4));
   const top = step * Math.ceil((most || 1) / step - 1e-9);
   const span = width - margin.left - margin.right;
   const x = (value) => margin.left + (span * (value - from)) / (to - from || 1);
