@@ -46,7 +46,8 @@ def refuse_unmodelled(rules: Rules) -> None:
     for field in dataclasses.fields(rules):
         if field.name not in _MODELLED and getattr(rules, field.name) != field.default:
             named = getattr(Rules.pick({"rules": rules.rules}), field.name) != field.default
-            what = f"--rules {rules.rules}" if named else flag(field.name)
+            own = flag(f"no_{field.name}" if field.default is True else field.name)
+            what = f"--rules {rules.rules}" if named else own
             raise InputError(
                 f"the cycle engine has only the paper's rule, without {what}; use --engine event"
             )
