@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Change
-from slacerd.protocol.guard import Guard, check_payload
+from slacerd.protocol.guard import Guard, check_payload, construct
 from slacerd.protocol.links import Link, Links
 from slacerd.protocol.newscast import overlay_mask
 from slacerd.protocol.rules import Rules
@@ -55,7 +55,7 @@ class Overlay:
         self._mask = overlay_mask([self.name])
         self._watchers: list[Callable[[Change], None]] = []
         self._compared = False
-        self.app = blueprint.app(self, blueprint.settings)
+        self.app = construct(blueprint.app, self, blueprint.settings)
         self._guard = Guard(self.app, partial(node.application_failed, self.name))
         self._slacer = Slacer(rules, node.rng, self._guard.mutate, self._random_peer)
 
@@ -77,10 +77,13 @@ class Overlay:
     def tell(self, peer: Contact, payload: bytes) -> None:
         self._node.send(peer, m.Note(self.name, check_payload(payload)))
 
-    def credit(self, payoff: float, peer: Contact | None = None, refused: bool = False) -> None:
-        if not -m.MAX_UTILITY / 2 <= payoff <= m.MAX_UTILITY / 2:
-            raise ValueError(f"a payoff must be within ±{m.MAX_UTILITY / 2:g}, not {payoff}")
-        self.utility.credit(payoff)
+    def credit(
+        self, payoff: float | None, peer: Contact | None = None, refused: bool = False
+    ) -> None:
+        if payoff is not None:
+            if not -m.MAX_UTILITY / 2 <= payoff <= m.MAX_UTILITY / 2:
+                raise ValueError(f"a payoff must be within ±{m.MAX_UTILITY / 2:g}, not {payoff}")
+            self.utility.credit(payoff)
         if peer is None:
             return
         if link := self.links.held.get(peer.id):
