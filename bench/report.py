@@ -1,0 +1,96 @@
+"""The figures that slacerd is held to, worked out from the parts that ran; and a text report."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from bench import Figures
+
+BASE, MIDDLE, LARGE = 200, 2000, 10_000
+
+
+class Target(NamedTuple):
+    name: str
+    value: float
+    limit: float
+    at_least: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.value >= self.limit if self.at_least else self.value <= self.limit
+
+
+def conclude(parts: Figures) -> Figures:
+    """The parts, with each target by its name. A target is left out if its part did not run."""
+    found = list(_targets(parts))
+    return {
+        **{target.name: target.value for target in found},
+        "targets": {
+            t.name: {"at_least" if t.at_least else "at_most": t.limit, "met": t.met} for t in found
+        },
+        **parts,
+    }
+
+
+def _targets(parts: Figures) -> Iterator[Target]:
+    yield from _swarm_targets(parts.get("swarms", []))
+    if pair := parts.get("pair"):
+        yield Target("ipv8_ratio", pair["ipv8_ratio"], 5, at_least=True)
+    if alone := parts.get("processes"):
+        yield Target("process_peer_kb", alone["pss_kb_per_peer"], 8000)
+    if startup := parts.get("startup"):
+        for name in ("query", "help"):
+            ratio = max(startup[name]["cpu_ratio"], startup[name]["wall_ratio"])
+            yield Target(f"{name}_ratio", ratio, 2)
+    if soak := parts.get("soak"):
+        rising = sum(not one["flat"] for one in soak["trends"].values())
+        yield Target("soak_series_rising", rising, 0)
+
+
+def _swarm_targets(rows: Sequence[Figures]) -> Iterator[Target]:
+    settled = {(row["rules"], row["peers"]): row["settled"] for row in rows if "settled" in row}
+    if paper := [peers for rules, peers in settled if rules == "paper"]:
+        peers = MIDDLE if MIDDLE in paper else max(paper)
+        yield Target("floor_ratio", settled["paper", peers]["floor_ratio"], 5)
+    for rules, limit in (("paper", 100), ("steady", 30)):
+        sent = [one["datagrams_per_peer_cycle"] for key, one in settled.items() if key[0] == rules]
+        if sent:
+            yield Target(f"{rules}_datagrams", max(sent), limit)
+    # In floors, since the runs are minutes apart and the machine's speed is not the same.
+    for (rules, peers), one in settled.items():
+        if peers > BASE and (base := settled.get((rules, BASE))):
+            growth = one["floor_ratio"] / base["floor_ratio"]
+            yield Target(f"{rules}_{peers}_over_{BASE}", growth, 1.5 if peers <= MIDDLE else 2)
+    if rows:
+        yield Target("packed_peer_kb", max(row["added_pss_kb_per_peer"] for row in rows), 250)
+
+
+def text(results: Figures) -> str:
+    targets = results["targets"]
+    lines = []
+    for name, part in results.items():
+        if name != "targets" and name not in targets:
+            for one in part if isinstance(part, list) else [part]:
+                lines += [*_lines(name, one, ""), ""]
+    for name, target in targets.items():
+        bound = "at_least" if "at_least" in target else "at_most"
+        wanted = f"{bound.replace('_', ' ')} {target[bound]:,}"
+        verdict = "met" if target["met"] else "MISSED"
+        lines.append(f"{name:<28}{_number(results[name]):>8}   {wanted:<16}{verdict}")
+    return "\n".join(lines)
+
+
+def _lines(name: str, value: Any, indent: str) -> Iterator[str]:
+    if isinstance(value, dict):
+        yield indent + name
+        for key, inner in value.items():
+            if key != "history":  # Too long to read. It is in the JSON.
+                yield from _lines(key, inner, indent + "  ")
+    else:
+        values = value if isinstance(value, list) else [value]
+        yield f"{indent + name:<36}{'  '.join(map(_number, values))}"
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,}" if type(value) is int else str(value)
