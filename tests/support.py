@@ -28,6 +28,9 @@ SLACERD = (sys.executable, "-m", "slacerd")
 PATIENCE = 120  # Seconds. Only a failure waits that long, so it can allow for a busy machine.
 CYCLE = 0.25
 
+# The processes have groups of their own, so a test run that is terminated must unwind to end them.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+
 
 def eventually(condition, timeout=PATIENCE):
     """Wait until `condition()` gives something true, and return that."""

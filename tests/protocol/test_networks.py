@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -95,6 +96,18 @@ def test_loss_leaves_one_sided_links_and_they_heal_while_the_rest_stay():
     assert len(sound) > 20
     network.run(14)
     assert links(machines) == sound
+
+
+@pytest.mark.parametrize("encrypt", [False, True])
+def test_links_to_the_dead_do_not_live_on_by_being_copied(encrypt):
+    network, machines = swarm((40, {"games": 2, "view_size": 12}), encrypt=encrypt)
+    network.run(5)
+    dead = {machine.contact.id for machine in machines[:20]}
+    for machine in machines[:20]:
+        network.kill(machine)
+    network.run(15)
+    held = [friend in dead for _, friend in links(machines[20:])]
+    assert sum(held) / len(held) < 0.02
 
 
 def kept(network, machines):

@@ -16,23 +16,24 @@ def test_a_record_is_of_its_moment_and_not_of_the_order_or_the_fetch():
     assert i.hear(collector, m.Fetch(2, 7)) == m.Recording(2)
     i.run(0.002)
     i.friend("after")
-    i.node.defect()
+    i.stranger("j", claims="defect", utility=T)
     i.run(1)
+    assert i.overlay.strategy == "defect"
     for token in (3, 4):
         record = i.hear(collector, m.Fetch(token, 7))
         assert (record.token, record.strategy, record.cooperative) == (token, "cooperate", True)
         assert set(record.links) == {before.contact.id, during.contact.id}
-        assert (record.late, record.cycle, record.role) == (0, 1000, "honest")
+        assert (record.cycle, record.role) == (1000, "honest")
 
 
-def test_a_busy_peer_records_before_its_next_message_and_says_how_late():
+def test_a_busy_peer_records_before_its_next_message():
     i = Stage()
     collector = i.puppet("collector")
     i.hear(collector, m.Record(1, "", 7, 100))
     i.now = 0.35
     i.friend("after")
     record = i.hear(collector, m.Fetch(2, 7))
-    assert (record.overlay, record.links, record.late) == ("pd", (), 250)
+    assert (record.overlay, record.links) == ("pd", ())
 
 
 def test_a_record_is_never_passed_off_as_another_snapshots():
