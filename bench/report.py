@@ -32,7 +32,12 @@ def conclude(parts: Figures) -> Figures:
 
 
 def _targets(parts: Figures) -> Iterator[Target]:
-    yield from _swarm_targets(parts.get("swarms", []))
+    rows = parts.get("swarms", [])
+    # A swarm that fell behind, or never settled, is not the one that the targets are about.
+    sound = [row for row in rows if row.get("settled", {}).get("kept_up")]
+    if rows:
+        yield Target("swarms_not_settled", len(rows) - len(sound), 0)
+    yield from _swarm_targets(sound)
     if pair := parts.get("pair"):
         yield Target("ipv8_ratio", pair["ipv8_ratio"], 5, at_least=True)
     if alone := parts.get("processes"):
@@ -46,8 +51,8 @@ def _targets(parts: Figures) -> Iterator[Target]:
         yield Target("soak_series_rising", rising, 0)
 
 
-def _swarm_targets(rows: Sequence[Figures]) -> Iterator[Target]:
-    settled = {(row["rules"], row["peers"]): row["settled"] for row in rows if "settled" in row}
+def _swarm_targets(sound: Sequence[Figures]) -> Iterator[Target]:
+    settled = {(row["rules"], row["peers"]): row["settled"] for row in sound}
     if paper := [peers for rules, peers in settled if rules == "paper"]:
         peers = MIDDLE if MIDDLE in paper else max(paper)
         yield Target("floor_ratio", settled["paper", peers]["floor_ratio"], 5)
@@ -60,8 +65,13 @@ def _swarm_targets(rows: Sequence[Figures]) -> Iterator[Target]:
         if peers > BASE and (base := settled.get((rules, BASE))):
             growth = one["floor_ratio"] / base["floor_ratio"]
             yield Target(f"{rules}_{peers}_over_{BASE}", growth, 1.5 if peers <= MIDDLE else 2)
-    if rows:
-        yield Target("packed_peer_kb", max(row["added_pss_kb_per_peer"] for row in rows), 250)
+    # Defectors move in every cycle, so a large swarm's first cycles stand in for one of `paper`.
+    for row in sound:
+        if row["peers"] > MIDDLE and "defecting" in row and (base := settled.get(("paper", BASE))):
+            growth = row["defecting"]["floor_ratio"] / base["floor_ratio"]
+            yield Target(f"defecting_{row['peers']}_over_{BASE}", growth, 2)
+    if sound:
+        yield Target("packed_peer_kb", max(row["added_pss_kb_per_peer"] for row in sound), 250)
 
 
 def text(results: Figures) -> str:

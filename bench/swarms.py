@@ -16,7 +16,7 @@ from bench import Figures, say
 from bench.floor import Floor, summary
 from slacerd.analysis import measures
 from slacerd.experiment.plan import Plan
-from slacerd.swarm.harness import Swarm, Worker
+from slacerd.swarm.harness import BEHIND, Swarm, Worker
 from slacerd.swarm.local import LocalSwarm, ProcessSwarm
 from slacerd.swarm.pace import cores
 
@@ -25,7 +25,7 @@ MAX_CYCLES = 100  # To reach it.
 FILLING = 6  # Cycles until views are full.
 CALMING = 3  # Cycles after the goal, in which the last defectors find their places.
 STRANGERS = 3  # Cycles until defectors, which all move in every cycle, have many links to copy.
-PEER_CYCLES = 4000  # Enough for a settled figure. A small swarm runs longer to get them.
+PEER_CYCLES = 2000  # Enough for a settled figure. A small swarm runs longer to get them.
 FLOOR_RATE = 10  # Samples in a second, which take about 1 % of a core.
 
 
@@ -48,6 +48,7 @@ class Reading:
     mean_degree: float
     answered: int
     lag: float  # In cycles.
+    seconds: float  # The cycle's length, which the harness adapts.
     cpu: float
     datagrams: int
     bytes: int
@@ -59,25 +60,29 @@ def measure(case: Case) -> Figures:
     return trio.run(_measure, case)
 
 
-def window(readings: Sequence[Reading], floor: Sequence[float]) -> Figures:
+def window(readings: Sequence[Reading], floor: Sequence[float], peers: int) -> Figures:
     """The costs between the first reading and the last."""
     first, last = readings[0], readings[-1]
     cpu, datagrams = last.cpu - first.cpu, last.datagrams - first.datagrams
     # By the peers' own count: those that fall behind do fewer cycles, not cheaper ones.
     peer_cycles = last.peer_cycles - first.peer_cycles
     meanwhile = summary(floor[first.floor_samples : last.floor_samples])
+    lag = statistics.fmean(one.lag for one in readings[1:])
+    answered = min(one.answered for one in readings)
     return {
         "cycles": [first.cycle, last.cycle],
+        "kept_up": lag <= BEHIND and answered >= 0.9 * peers,
+        "cycle_seconds": statistics.fmean(one.seconds for one in readings[1:]),
         "cpu_us_per_datagram": 1e6 * cpu / datagrams,
         "floor": meanwhile,
         "floor_ratio": 1e6 * cpu / datagrams / meanwhile["mean_us"],
         "cpu_ms_per_peer_cycle": 1e3 * cpu / peer_cycles,
         "datagrams_per_peer_cycle": datagrams / peer_cycles,
         "bytes_per_peer_cycle": (last.bytes - first.bytes) / peer_cycles,
-        "lag_cycles": statistics.fmean(one.lag for one in readings[1:]),
+        "lag_cycles": lag,
         "mean_degree": statistics.fmean(one.mean_degree for one in readings[1:]),
         "least_cooperation": min(one.cooperation for one in readings),
-        "least_answered": min(one.answered for one in readings),
+        "least_answered": answered,
     }
 
 
@@ -101,7 +106,7 @@ async def _measure(case: Case) -> Figures:
         "peers": case.peers,
         "rules": case.rules,
         "start": case.start,
-        **swarm.describe(),
+        "backend": swarm.backend,
         "reached_cycle": reached(readings, case.peers),
         "pss_kb_per_peer": pss / case.peers / 1000,
         "harness_pss_kb": psutil.Process().memory_full_info().pss // 1000,
@@ -110,9 +115,9 @@ async def _measure(case: Case) -> Figures:
         row["added_pss_kb_per_peer"] = (pss - empty) / case.peers / 1000
     defecting = [r for r in readings if r.cycle >= STRANGERS and r.cooperation < 0.5]
     if case.start == "defect" and len(defecting) > 1:
-        row["defecting"] = window(defecting, floor.samples)
+        row["defecting"] = window(defecting, floor.samples, case.peers)
     if settled:
-        row["settled"] = window(settled, floor.samples)
+        row["settled"] = window(settled, floor.samples, case.peers)
     return row
 
 
@@ -145,6 +150,7 @@ async def _read(swarm: Swarm, cycle: int, floor: Floor) -> Reading:
         mean_degree=found["mean_degree"],
         answered=len(snapshot),
         lag=total["lag"] / total["peers"] / swarm.cycle,
+        seconds=snapshot.extra["seconds"],
         cpu=total["cpu"] + time.process_time() - floor.spent,
         datagrams=total["packets"],
         bytes=total["bytes"],

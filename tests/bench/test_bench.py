@@ -1,0 +1,108 @@
+"""The benchmarks' arithmetic, and that they run. Nothing here depends on how fast anything is."""
+
+import json
+import sys
+
+import pytest
+import trio
+
+from bench import floor, pair, report, soak, swarms
+from tests.support import Process
+
+
+def reading(cycle, **given):
+    usual = {"cooperation": 1.0, "mean_degree": 10, "answered": 100, "lag": 0.01, "seconds": 2}
+    totals = dict.fromkeys(("cpu", "datagrams", "bytes", "peer_cycles", "floor_samples"), 0)
+    return swarms.Reading(cycle=cycle, **usual | totals | given)
+
+
+def row(rules, peers, ratio, datagrams=20, kept_up=True):
+    settled = {"floor_ratio": ratio, "datagrams_per_peer_cycle": datagrams, "kept_up": kept_up}
+    return {"rules": rules, "peers": peers, "added_pss_kb_per_peer": 100, "settled": settled}
+
+
+FIRST = reading(6, cpu=5, datagrams=1000, bytes=7, peer_cycles=600, floor_samples=1)
+TOTALS = {"cpu": 5.5, "datagrams": 11_000, "bytes": 1_000_007, "peer_cycles": 800}
+
+
+def test_a_window_counts_only_what_happened_in_it():
+    last = reading(8, **TOTALS, floor_samples=3)
+    found = swarms.window([FIRST, last], [1000, 5, 15, 1000], peers=100)
+    assert found["cpu_us_per_datagram"] == pytest.approx(50)
+    assert found["floor_ratio"] == pytest.approx(5)
+    assert found["cpu_ms_per_peer_cycle"] == pytest.approx(2.5)
+    assert (found["datagrams_per_peer_cycle"], found["bytes_per_peer_cycle"]) == (50, 5000)
+    assert found["kept_up"]
+
+
+@pytest.mark.parametrize("trouble", [{"lag": 0.2}, {"answered": 50}])
+def test_a_window_says_when_peers_fell_behind(trouble):
+    last = reading(8, **TOTALS, floor_samples=2, **trouble)
+    assert not swarms.window([FIRST, last], [10, 10], peers=100)["kept_up"]
+
+
+def test_silent_peers_do_not_count_towards_the_goal():
+    readings = [reading(1, cooperation=0.97), reading(2, answered=60), reading(3, cooperation=0.98)]
+    assert swarms.reached(readings, 100) == 3
+    assert swarms.reached(readings[:2], 100) is None
+
+
+@pytest.mark.parametrize(
+    ("series", "flat"),
+    [
+        ([10, 50, 90] + [100] * 9, True),  # Tables fill.
+        ([100] * 10 + [500, 100], True),  # One spike.
+        (list(range(100, 112)), False),
+        ([100] * 9 + [110] * 3, False),
+    ],
+)
+def test_a_soak_is_flat_unless_it_keeps_growing(series, flat):
+    assert soak.trend(series, 0.02, 0)["flat"] == flat
+
+
+def test_targets_are_met_or_missed_by_the_figures():
+    rows = [row("paper", 200, 4, 101), row("paper", 2000, 5), row("steady", 200, 2)]
+    rows += [row("steady", 2000, 1, kept_up=False), row("steady", 10_000, 5)]
+    rows[-1]["defecting"] = {"floor_ratio": 6}
+    results = report.conclude({"swarms": rows, "pair": {"ipv8_ratio": 4.9}})
+    assert {name: (results[name], one["met"]) for name, one in results["targets"].items()} == {
+        "swarms_not_settled": (1, False),
+        "floor_ratio": (5, True),
+        "paper_datagrams": (101, False),
+        "steady_datagrams": (20, True),
+        "paper_2000_over_200": (1.25, True),
+        "steady_10000_over_200": (2.5, False),
+        "defecting_10000_over_200": (1.5, True),
+        "packed_peer_kb": (100, True),
+        "ipv8_ratio": (4.9, False),
+    }
+    assert report.text(results).count("MISSED") == 4
+
+
+def test_the_floor_sends_100_bytes():
+    with floor.Floor() as one:
+        assert len(one.relay(1)) == 100
+
+
+def test_both_pairs_answer_every_request_and_never_look_beyond_loopback(monkeypatch):
+    from ipv8.messaging.interfaces.lan_addresses.addressprovider import AddressProvider
+
+    searches = []
+    monkeypatch.setattr(AddressProvider, "discover_addresses", searches.append)
+    costs = trio.run(pair.compare, 1)["cpu_us_per_datagram"]
+    assert set(costs["16_in_flight"]) == {"slacerd", "pyipv8", "pyipv8_unsigned"}
+    assert not searches
+
+
+def test_a_tiny_run_reports_its_parts_and_names_what_it_skipped():
+    command = (sys.executable, "-m", "bench", "serf", "swarms", "--quick", "--json")
+    sizes = ("--peers", 8, "--rules", "paper", "--cycle", 0.2, "--soak", 0)
+    with Process(*sizes, command=command, env={"PATH": ""}) as run:
+        assert run.wait() == 0, run.stderr
+        results = json.loads(run.stdout)
+    assert "install serf" in results["skipped"]["serf"]
+    (swarm,) = results["swarms"]
+    assert swarm["settled"]["cycles"][0] >= swarms.FILLING
+    assert swarm["settled"]["bytes_per_peer_cycle"] > swarm["settled"]["datagrams_per_peer_cycle"]
+    assert results["soak"]["replaced"] > 0
+    assert "soak_series_rising" in results["targets"]
