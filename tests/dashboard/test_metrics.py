@@ -86,4 +86,5 @@ async def test_a_lonely_peer_is_healthy_and_a_stalled_one_is_not():
         with pytest.raises(HTTPError) as refusal:
             await fetch("healthz")
         with refusal.value as response:
-            assert (response.code, response.read()) == (503, b"stalled: 1 of 2 peers\n")
+            body = await trio.to_thread.run_sync(response.read)  # The server runs in this thread.
+            assert (response.code, body) == (503, b"stalled: 1 of 2 peers\n")
