@@ -42,6 +42,7 @@ class Port:
         self.udp = self._bind_both(endpoint) if listening else bind(endpoint, socket.SOCK_DGRAM)
         self.local = Endpoint(*self.udp.getsockname()[:2])
         self._sockaddr = sockaddr.plain if self.udp.family == socket.AF_INET else sockaddr.mapped
+        sockaddr.make_room()
         # The pack that drives this port sets these.
         self.drops: Counter[str] = Counter()
         self.outbox = Outbox()

@@ -60,6 +60,7 @@ class Service:
         if settings.metrics:
             self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
         self._ports = self._peer_ports()
+        self._on_terminal = os.isatty(2)
         self._stopping = trio.Event()
 
     def _peer_ports(self) -> list[int]:
@@ -167,10 +168,9 @@ class Service:
         return {"metrics": await tasks.start(serve_metrics, self._metrics, pack)}
 
     async def _obey(self, signals: AsyncIterator[int], pack: Pack) -> None:
-        on_terminal = os.isatty(2)
         async for number in signals:
             # SIGHUP asks for a reload, unless it means what it says: the terminal is gone.
-            if number != signal.SIGHUP or (on_terminal and not os.isatty(2)):
+            if number != signal.SIGHUP or (self._on_terminal and not os.isatty(2)):
                 self._stopping.set()
             else:
                 self._reload(pack)
