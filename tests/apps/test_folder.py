@@ -1,0 +1,152 @@
+import hashlib
+import os
+from contextlib import closing
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from slacerd.apps.share import folder as module
+from slacerd.apps.share.catalogue import Catalogue
+from slacerd.apps.share.folder import Folder, plain_name
+from slacerd.apps.share.messages import BLOCK, MAX_FILES
+from slacerd.errors import InputError
+
+DIGEST = hashlib.sha256(b"fetched").digest()
+
+
+@pytest.fixture
+def secret(tmp_path):
+    (tmp_path / "outside").mkdir()
+    (tmp_path / "outside/file").write_bytes(b"secret")
+    return tmp_path / "outside/file"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(tmp_path / "shared")
+
+
+def fill(folder, *names):
+    for name in names:
+        (folder.path / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder.path / name).write_bytes(os.fsencode(name))
+    return folder.scan(Catalogue())[0]
+
+
+def names(files):
+    return [file.name for file in files]
+
+
+def test_only_plain_visible_files_are_offered(folder, secret):
+    (folder.path / "link").symlink_to(secret)
+    (folder.path / "door").symlink_to(secret.parent)
+    (folder.path / "loop").symlink_to(folder.path)
+    os.mkfifo(folder.path / "pipe")
+    catalogue = fill(folder, "a", "b/c", ".ssh/key", "b/.env", "caf\udce9")
+    assert names(entry.file for entry in catalogue.entries) == ["a", "b/c", "caf�"]
+    assert [folder.read(entry, 0) for entry in catalogue.entries] == [b"a", b"b/c", b"caf\xe9"]
+
+
+@pytest.mark.parametrize("swap", ["file", "directory", "pipe", "content"])
+def test_a_file_that_is_swapped_after_the_scan_is_not_read(folder, secret, swap):
+    (entry,) = fill(folder, "in/file").entries
+    path = folder.path / "in/file"
+    if swap == "directory":  # The very same file, but now outside.
+        path.parent.rename(secret.parent / "in")
+        path.parent.symlink_to(secret.parent / "in")
+    elif swap == "content":
+        path.write_bytes(b"other")
+    else:
+        path.unlink()
+        os.mkfifo(path) if swap == "pipe" else path.symlink_to(secret)
+    assert folder.read(entry, 0) is None
+
+
+def test_a_scan_follows_changes_and_leaks_no_descriptors(folder, monkeypatch):
+    first = fill(folder, "a", "b", "c/d/e")
+    assert folder.scan(first) == (first, True)
+    (folder.path / "a").unlink()
+    (folder.path / "b").write_bytes(b"changed")
+    second, _ = folder.scan(first)
+    assert names(entry.file for entry in second.entries) == ["b", "c/d/e"]
+    assert names(second.look_up(hashlib.sha256(b"changed").digest())) == ["b"]
+
+    descriptors = len(os.listdir("/dev/fd"))
+    monkeypatch.setattr(module, "MAX_OFFERED", 1)
+    assert len(folder.scan(second)[0].entries) == 1
+    assert len(os.listdir("/dev/fd")) == descriptors
+
+
+def test_a_name_must_hold_every_word_in_any_case_or_form(folder):
+    many = [f"many/{number}" for number in range(MAX_FILES + 5)]
+    catalogue = fill(folder, "Music/Cafe\u0301 Noir.ogg", "music/noise.ogg", "東京の写真.png", *many)
+    assert names(catalogue.look_up("CAFÉ music")) == ["Music/Cafe\u0301 Noir.ogg"]
+    assert len(catalogue.look_up("noi .ogg")) == 2
+    assert names(catalogue.look_up("写真")) == ["東京の写真.png"]
+    assert len(catalogue.look_up("many")) == MAX_FILES
+    assert catalogue.look_up(" ") == catalogue.look_up("noir noise") == []
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("../../.ssh/authorized_keys", "authorized_keys"),
+        ("C:\\Windows\\x.dll", "x.dll"),
+        (".bashrc", "bashrc"),
+        ("-rf", "rf"),
+        ("..", ""),
+        ("a\0b\n\x1b\u202e.txt", "a_b___.txt"),
+        ("é" * 250 + ".iso", "é" * 98 + ".iso"),
+    ],
+)
+def test_a_hostile_name_is_made_plain(theirs, ours):
+    assert plain_name(theirs) == ours
+
+
+@given(st.text() | st.text("./\\- a"))
+def test_no_name_leads_elsewhere_or_hides(name):
+    plain = plain_name(name)
+    assert "/" not in plain
+    assert not plain.startswith((".", "-"))
+    assert plain.isprintable()
+    assert len(plain.encode()) <= 200
+
+
+def test_a_fetched_file_replaces_nothing(folder, secret):
+    fill(folder, "x.txt")
+    (folder.path / "x-2.txt").symlink_to(secret)
+    (folder.path / "x-3.txt").symlink_to(secret.parent / "new")
+    with closing(folder.partial(DIGEST)) as partial:
+        partial.append(b"fetched")
+        assert partial.is_whole()
+        assert partial.place("x.txt") == "x-4.txt"
+    assert (folder.path / "x-4.txt").read_bytes() == b"fetched"
+    assert (folder.path / "x.txt").read_bytes() == b"x.txt"
+    assert (os.listdir(secret.parent), secret.read_bytes()) == (["file"], b"secret")
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_a_partial_file_is_not_written_through_a_link(folder, secret, link):
+    with closing(folder.partial(DIGEST)) as partial:
+        name = partial.name
+    link(secret, folder.path / name)
+    with pytest.raises(OSError, match=name):
+        folder.partial(DIGEST)
+
+
+def test_a_partial_file_has_one_writer_and_resumes_at_a_whole_block(folder):
+    with closing(folder.partial(DIGEST)) as partial:
+        partial.append(bytes(2 * BLOCK + 9))
+        with pytest.raises(BlockingIOError):
+            folder.partial(DIGEST)
+    with closing(folder.partial(DIGEST)) as partial:
+        partial.cut(5 * BLOCK)
+        assert partial.size == 2 * BLOCK
+
+
+def test_a_folder_that_cannot_be_used_is_named(secret):
+    with pytest.raises(InputError, match="not a directory"):
+        Folder(secret)
+    with pytest.raises(InputError, match="No such file"):
+        Folder(secret.parent / "no/such")
