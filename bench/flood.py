@@ -135,10 +135,10 @@ def settle(client: Client) -> None:
     eventually(lambda: client.call("status")["cycles"] >= start + 3)
 
 
-def measure(datagrams: int, connections: int) -> dict[str, Any]:
+def measure(datagrams: int, connections: int, cycle: float) -> dict[str, Any]:
     with (
-        Daemon(*SETTLED, host="127.0.0.3", cycle=1) as peer,
-        Daemon(*SETTLED, "--peers", FRIENDS, "--join", peer.address, cycle=1),
+        Daemon(*SETTLED, host="127.0.0.3", cycle=cycle) as peer,
+        Daemon(*SETTLED, "--peers", FRIENDS, "--join", peer.address, cycle=cycle),
         Client(peer.control, timeout=PATIENCE) as client,
     ):
         settle(client)
@@ -181,7 +181,7 @@ def main() -> None:
         sys.exit("this is not a new network namespace; leave out --inside")
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     allow_open_files()
-    result = measure(*((10_000, 100) if "--quick" in sys.argv else (1_000_000, 1000)))
+    result = measure(*((10_000, 100, 0.5) if "--quick" in sys.argv else (1_000_000, 1000, 1)))
     print(json.dumps(result))
     unharmed = result["friends_kept"] == result["friends"] and result["answers_query"]
     sys.exit(not unharmed or result["growth"] >= MAX_GROWTH or "internal_error" in result["drops"])

@@ -24,6 +24,7 @@ class Memory:
         self._faults = faults
         self._nodes: list[Node] = []
         self._saved: list[PeerState] = []
+        self._met: list[int] = []  # The most live peers that a save of this run has held.
         self._failing = False
 
     def restore(self, node: Node, *, strategies: bool) -> None:
@@ -31,6 +32,7 @@ class Memory:
         state = self._folder.load(len(self._nodes))
         self._nodes.append(node)
         self._saved.append(state)
+        self._met.append(0)
         for name, strategy in state.strategies.items():
             overlay = node.overlays.get(name)
             if strategies and overlay and strategy in overlay.app.strategies:
@@ -53,9 +55,10 @@ class Memory:
         for index, (node, saved) in enumerate(zip(self._nodes, self._saved, strict=True)):
             # An application that is not run this time keeps its strategy for the next.
             strategies = saved.strategies | {n: o.strategy for n, o in node.overlays.items()}
-            growing = len(saved.peers) < len(node.newscast.peers())
-            if not (everything or growing or strategies != saved.strategies):
+            met = len(node.newscast.peers())
+            if not (everything or met > self._met[index] or strategies != saved.strategies):
                 continue
+            self._met[index] = max(met, self._met[index])
             state = PeerState(strategies, _known(node))
             if state == saved:
                 continue

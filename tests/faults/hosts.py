@@ -4,6 +4,7 @@ A namespace has no name and lasts only as long as something holds it, so none is
 """
 
 import ctypes
+import json
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from tests.support import Daemon, invoke
+from tests.support import Daemon, eventually, invoke
 
 _CLONE_NEWNET = 0x40000000
 _CURRENT = "/proc/thread-self/ns/net"
@@ -66,6 +67,11 @@ class Host:
     def invoke(self, *arguments):
         with self.entered():
             return invoke(*arguments)
+
+    def query(self, address):
+        """The id of the peer there. A slow machine may take several tries."""
+        answer = eventually(lambda: self.invoke("query", address, "--json").stdout)
+        return json.loads(answer)["id"]
 
     def block(self, protocol, verdict="drop"):
         """Stop all that comes in by this protocol from other hosts."""

@@ -1,7 +1,5 @@
 """Faults that take separate hosts: real daemons in network namespaces."""
 
-import json
-
 import pytest
 
 from slacerd.endpoint import Endpoint
@@ -29,9 +27,7 @@ def test_on_the_wildcard_with_no_default_route_others_learn_an_address_that_work
         known = eventually(lambda: len(found := b.status()["known"]) == 2 and found)
         assert {Endpoint.parse(peer["address"], 0).host for peer in known} == {a.address}
         for peer in known:
-            assert (
-                json.loads(b.invoke("query", peer["address"], "--json").stdout)["id"] == peer["id"]
-            )
+            assert b.query(peer["address"]) == peer["id"]
         theirs = {"id": b.daemon.id, "address": str(Endpoint(b.address, 7470))}
         eventually(lambda: theirs in a.status(peer=1)["known"])
         if not flags:
@@ -45,7 +41,7 @@ def test_with_udp_blocked_a_peer_carries_on_by_tcp_and_status_names_the_port():
         b.start(*STEADY, "--join", a.address)
         eventually(lambda: has_fault(b, "UDP port 7470 is blocked"))
         eventually(lambda: (status := b.status())["links"] and status["utility"] == 1)
-        assert json.loads(a.invoke("query", b.address, "--json").stdout)["id"] == b.daemon.id
+        assert a.query(b.address) == b.daemon.id
         b.unblock()
         eventually(lambda: not has_fault(a, "UDP") and not has_fault(b, "UDP"))
 
@@ -76,5 +72,5 @@ def test_the_control_port_is_closed_to_other_hosts_by_default():
     with hosts("198.18.7.1/29", "198.18.7.2/29") as (a, b), a.entered(), Process("run") as daemon:
         daemon.until(lambda: daemon.logs("started"))
         assert a.invoke("status").returncode == 0
-        assert b.invoke("query", a.address).returncode == 0
+        assert b.query(a.address)
         assert b.invoke("status", "--control", a.address).returncode == 1

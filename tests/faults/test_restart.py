@@ -15,8 +15,9 @@ from pathlib import Path
 
 import pytest
 
+from slacerd.daemon import memory
 from slacerd.endpoint import Endpoint
-from tests.support import PATIENCE, SLACERD, Daemon, eventually, invoke
+from tests.support import CYCLE, PATIENCE, SLACERD, Daemon, eventually, invoke
 
 ANY_PORTS = ("--listen", "127.0.0.1:0", "--control", "127.0.0.1:0")
 
@@ -44,8 +45,12 @@ def wait_cycles(daemon, count):
 
 def test_after_kill_9_a_peer_is_itself_and_rejoins_without_seeds(other, tmp_path):
     flags = ("--data-dir", tmp_path, "--no-imitate", "--m", 0)
+    dead = [{"id": f"{n:064x}", "address": other.address} for n in range(5)]  # Once lived there.
+    state = {"format": 1, "strategies": {}, "peers": dead}
+    (tmp_path / "state.json").write_text(json.dumps(state))
     with Daemon(*flags, "--strategy", "defect", "--join", other.address) as first:
         eventually(lambda: other.id in saved_peers(tmp_path))
+        assert first.status()["cycles"] * CYCLE < memory.REFRESH  # It did not wait for that.
         second = invoke("run", *ANY_PORTS, "--data-dir", tmp_path)
         assert second.returncode == 1
         assert f"is in use by process {first.pid}" in second.stderr
@@ -138,7 +143,7 @@ def test_the_wall_clock_jumping_an_hour_either_way_changes_nothing(other, tmp_pa
             (tmp_path / "next").replace(clock)
             began, cycles = time.monotonic(), daemon.status()["cycles"]
             wait_cycles(daemon, 2)
-            assert daemon.status()["cycles"] - cycles <= (time.monotonic() - began) / 0.25 + 2
+            assert daemon.status()["cycles"] - cycles <= (time.monotonic() - began) / CYCLE + 2
             daemon.popen.send_signal(signal.SIGHUP)  # For a line in the log, with its time.
             eventually(lambda count=count: len(daemon.logs("network keys reloaded")) == count)
         eventually(lambda: daemon.id in other.friends())

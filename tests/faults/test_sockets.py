@@ -14,12 +14,12 @@ import trio
 import trio.testing
 
 from slacerd.apps.loader import blueprints
-from slacerd.daemon import seeds, sockaddr, streams
+from slacerd.daemon import query, seeds, sockaddr, streams
 from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import open_pack
 from slacerd.daemon.port import Port
-from slacerd.daemon.query import get_state
 from slacerd.endpoint import Endpoint
+from slacerd.errors import SlacerdError
 from slacerd.protocol.address import Contact
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
@@ -51,6 +51,13 @@ async def launch(pack, host="127.0.0.1", cycle=CYCLE, **settings):
 async def until(condition):
     while not condition():
         await trio.sleep(0.01)
+
+
+async def ask(port):
+    """`slacerd query`, again and again if the machine is slow."""
+    while True:
+        with suppress(SlacerdError):
+            return await query.get_state(port.local, "", ())
 
 
 async def connect(port):
@@ -92,12 +99,13 @@ async def is_closed(stream):
 
 
 @pytest.mark.parametrize("view", [20, 100])
-async def test_query_gets_a_full_ipv6_view(pack, view):
+async def test_query_gets_a_full_ipv6_view(pack, monkeypatch, view):
+    monkeypatch.setattr(query, "TIMEOUT", 0.3)
     peer, port = await launch(pack, cycle=3600, view_size=view)
     for number in range(view):
         place = sockaddr.packed(("::1", port.local.port))
         peer.node.overlays["pd"].links.hear(Contact(number.to_bytes(32), place), 1)
-    assert len((await get_state(port.local, "", ()))["links"]) == view
+    assert len((await ask(port))["links"]) == view
 
 
 async def test_the_largest_payload_goes_from_peer_to_peer_and_back(pack):
@@ -199,7 +207,7 @@ async def test_a_send_that_fails_is_counted_and_the_peer_lives(pack, number):
     finally:
         port.udp = sound
     assert peer.stats.drops["send_failed"]
-    assert (await get_state(port.local, "", ()))["id"] == peer.node.me.id.hex()
+    assert (await ask(port))["id"] == peer.node.me.id.hex()
 
 
 # One ICMP error ends the receive loop.
