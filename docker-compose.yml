@@ -1,0 +1,52 @@
+# A seed, 500 peers that start as defectors, and a collector. docs/containers.md has the variables.
+#
+#     docker compose up
+#     docker compose exec seed slacerd query peer:7470
+#     docker compose down
+
+x-slacerd: &slacerd
+  image: ${IMAGE:-slacerd}
+  pull_policy: never
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: on-failure
+
+x-rules: &rules
+  # Two cores keep this pace with up to about 700 peers. For more, lengthen it in proportion.
+  SLACERD_CYCLE: ${CYCLE:-4}
+  SLACERD_RULES: ${RULES:-paper}
+  SLACERD_STRATEGY: defect
+
+services:
+  seed:
+    <<: *slacerd
+    pull_policy: build
+    build:
+      context: .
+      dockerfile: docker/Dockerfile
+      args: [BASE]
+    environment: *rules
+    ports:
+      - 127.0.0.1:${SEED_PORT:-7470}:7470/udp
+      - 127.0.0.1:${SEED_PORT:-7470}:7470/tcp
+
+  peer:
+    <<: *slacerd
+    depends_on: [seed]
+    deploy:
+      replicas: 5
+    environment:
+      <<: *rules
+      SLACERD_JOIN: seed
+      SLACERD_PEERS: ${PER_CONTAINER:-100}
+      SLACERD_LOG_LEVEL: warning
+
+  collector:
+    <<: *slacerd
+    depends_on: [seed]
+    command: collect --join seed --dashboard 0.0.0.0:7473
+    healthcheck:
+      test: [CMD, healthy, "7473"]
+    ports:
+      - 127.0.0.1:${DASHBOARD_PORT:-7473}:7473
