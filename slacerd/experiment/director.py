@@ -101,8 +101,10 @@ class Director:
         await self._turn_over(cycle)
         due = []
         while self._events and self._origin is not None:
-            if self._origin + self._events[0].at > cycle:
+            late = cycle - max(1, self._origin + self._events[0].at)
+            if late < 0:
                 break
+            self._origin += late  # A live swarm may skip cycles. No later spell is cut short.
             due.append(self._events.popleft())
             await self._do(due[-1])
         if due:

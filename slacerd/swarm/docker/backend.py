@@ -34,6 +34,20 @@ STARTING_AT_ONCE = 8
 COMMANDS_AT_ONCE = 32
 
 
+def _spares(plan: Plan, size: int) -> int:
+    """Containers that events will want. Starting one can take cycles, so they wait in readiness."""
+    peers, wanted = plan.experiment.peers, 0
+    for event in plan.scenario.events:
+        full = round(event.share * peers) / size
+        if event.do == "join":
+            wanted += math.ceil(full)
+        elif event.do == "replace":
+            wanted += math.floor(full)
+        elif event.do == "churn":
+            wanted += math.floor(full) * (event.cycles or peers)
+    return wanted
+
+
 class DockerSwarm(Swarm):
     name = "the docker backend"
     backend = "docker"
@@ -48,10 +62,13 @@ class DockerSwarm(Swarm):
         if "partition" in self._faults and containers < 2:
             raise InputError("a partition needs two containers; lower --per-container")
         self._peak = plan.scenario.peak(peers)
-        Kernel().check(math.ceil(self._peak / self._size), self._peak, allow_open_files())
+        self._at_first = containers + min(containers, _spares(plan, self._size))
+        most = max(self._at_first, math.ceil(self._peak / self._size))
+        Kernel().check(most, self._peak, allow_open_files())
         super().__init__(plan, containers, cycle, say)
         self._token = secrets.token_hex(16)
         self._containers: dict[Worker, Container] = {}
+        self._idle: list[Worker] = []  # Running, but not yet given any peers.
         self._apart: set[Worker] | None = None  # One side of the partition, if there is one.
         self._loss = self._delay = 0.0
 
@@ -69,6 +86,7 @@ class DockerSwarm(Swarm):
             self._say(f"the containers run on the network {self._site.name}")
             await self._check_faults()
             await self._spare_the_firewall()
+            await self._start_idle(self._at_first)
             try:
                 yield
             finally:
@@ -113,23 +131,28 @@ class DockerSwarm(Swarm):
     async def _place(self, count: int) -> list[tuple[Worker, int]]:
         """Into the places of the dead first, so that churn does not add container on container."""
         vacant = sum(self._size - len(worker.members) for worker in self.workers)
-        limiter = trio.CapacityLimiter(STARTING_AT_ONCE)
         if (wanted := math.ceil((count - vacant) / self._size)) > 0:
-            known = set(self.workers)
-            async with trio.open_nursery() as nursery:
-                for _ in range(wanted):
-                    nursery.start_soon(self._start, limiter)
-            await self._subject([worker for worker in self.workers if worker not in known])
+            await self._start_idle(wanted - len(self._idle))
+            newcomers, self._idle = self._idle[:wanted], self._idle[wanted:]
+            for worker in newcomers:
+                await self._enlist(worker)
+            await self._subject(newcomers)
         places = []
         for worker in self.workers:
             places.append((worker, min(count, self._size - len(worker.members))))
             count -= places[-1][1]
         return places
 
+    async def _start_idle(self, count: int) -> None:
+        limiter = trio.CapacityLimiter(STARTING_AT_ONCE)
+        async with trio.open_nursery() as nursery:
+            for _ in range(count):
+                nursery.start_soon(self._start, limiter)
+
     async def _start(self, limiter: trio.CapacityLimiter) -> None:
-        options = [f"--network={self._site.name}"]
-        if self._faults:
-            options.append("--cap-add=NET_ADMIN")  # For `docker exec`; the worker is not root.
+        # The worker is not root, so the capability serves only `docker exec --user=0`.
+        rights = "--cap-add=NET_ADMIN" if self._faults else "--security-opt=no-new-privileges"
+        options = [f"--network={self._site.name}", rights]
         async with limiter:
             container = await self._site.start(options, "worker")
             await container.tell(self._token)
@@ -143,7 +166,7 @@ class DockerSwarm(Swarm):
         )
         self._containers[worker] = container
         self._tasks.start_soon(self._relay, container)
-        await self._enlist(worker)
+        self._idle.append(worker)
 
     async def _relay(self, container: Container) -> None:
         while (line := await container.hear()) is not None:

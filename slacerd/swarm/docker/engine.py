@@ -167,8 +167,9 @@ class Site:
     def _run(self, *options: str) -> list[str]:
         return [
             *("run", "--rm", "--interactive", f"--label={LABEL}={self.name}", "--pull=never"),
-            *("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges"),
-            *("--no-healthcheck", "--log-driver=none", *options, self._image),
+            *("--read-only", "--cap-drop=ALL", "--no-healthcheck", "--log-driver=none"),
+            *options,
+            self._image,
         ]
 
     async def start(self, options: list[str], *command: str) -> Container:
