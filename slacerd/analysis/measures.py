@@ -29,6 +29,7 @@ class Measures(TypedDict):
     # Only when some peer is not honest.
     honest_cooperation: NotRequired[float]
     honest_ccp: NotRequired[float]
+    honest_largest_component: NotRequired[float]
     liar_links: NotRequired[float]
 
 
@@ -36,7 +37,7 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
     """Measure a snapshot. Without `paths`, `ccpl` and `path_length` are left as None."""
     graph, cooperative, n = snapshot.graph, snapshot.cooperative, len(snapshot)
     everyone = np.ones(n, dtype=np.bool_)
-    degree = degrees(graph)
+    degree, component = degrees(graph), components(graph)[1]
     measures = Measures(
         peers=n,
         cooperation=_share(cooperative.sum(), n),
@@ -44,7 +45,7 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
         ccpl=None,
         path_length=None,
         paths_sampled=False,
-        largest_component=_share(np.bincount(components(graph)[1]).max(initial=0), n),
+        largest_component=_share(np.bincount(component).max(initial=0), n),
         clustering=clustering(graph),
         mean_degree=_share(graph.nnz, n),
         degrees=np.bincount(degree).tolist(),
@@ -60,6 +61,8 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
         neighbours = graph.indices[np.repeat(honest, degree)]
         measures["honest_cooperation"] = _share(cooperative[honest].sum(), honest.sum())
         measures["honest_ccp"] = ccp(graph, cooperative, honest)
+        together = np.bincount(component[honest]).max(initial=0)
+        measures["honest_largest_component"] = _share(together, honest.sum())
         measures["liar_links"] = _share((~honest[neighbours]).sum(), len(neighbours))
     return measures
 

@@ -66,6 +66,9 @@ def brute_force(peers):
         expected |= {
             "honest_cooperation": share(name in cooperators for name in honest),
             "honest_ccp": share(pair in cooperative for pair in combinations(sorted(honest), 2)),
+            "honest_largest_component": max(
+                share(name in part for name in honest) for part in nx.connected_components(network)
+            ),
             "liar_links": share(b not in honest for a in honest for b in network[a]),
         }
     return expected
