@@ -140,20 +140,21 @@ class Pack:
         while True:
             began = now = clock.now()
             if len(self.peers) >= LARGE:
-                if self._round(now):
+                if self._round(now, READS):
                     await clock.sleep_until(began + ROUND * self.peers[0].node.cycle)
                     continue
             else:
-                while self._round(now) and (now := clock.now()) < began + TURN:
-                    pass
+                reads = 1  # A packet mostly comes alone, and a second look would be wasted.
+                while self._round(now, reads) and (now := clock.now()) < began + TURN:
+                    reads = READS
             wait = clock.seconds_until(self._timers[0][0]) if self._timers else math.inf
             with trio.move_on_after(wait) as self._asleep:
                 await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
             self._asleep = None
 
-    def _round(self, now: float) -> int:
+    def _round(self, now: float, reads: int) -> int:
         """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
-        batch = self._read()
+        batch = self._read(reads)
         self._outbox.holding = True
         for _, packet, source, driven in batch:
             try:
@@ -164,10 +165,10 @@ class Pack:
         self._outbox.flush()
         return len(batch) + fired
 
-    def _read(self) -> list[tuple[bytes, bytes, Any, Driven]]:
+    def _read(self, reads: int) -> list[tuple[bytes, bytes, Any, Driven]]:
         """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
         batch = []
-        for _ in range(READS):
+        for _ in range(reads):
             ready = self._selector.select(0)
             for key, _ in ready:
                 driven, port = key.data

@@ -18,7 +18,7 @@ from slacerd.analysis.snapshot import Snapshot
 from slacerd.client import Client, Unreachable
 from slacerd.daemon.clock import Clock
 from slacerd.daemon.port import allow_open_files
-from slacerd.daemon.settings import Network
+from slacerd.daemon.settings import MAX_CYCLE, Network
 from slacerd.daemon.visitor import open_visitor
 from slacerd.errors import SlacerdError
 from slacerd.experiment.plan import Plan
@@ -120,10 +120,13 @@ class Swarm(World):
             if answered:
                 break
             self._warn("no peer answered in time")
+            if self._governor:
+                await self._set_pace(min(2 * self.cycle / self._clock.speed, MAX_CYCLE))
         if (lag := snapshot.extra["lag"]) > BEHIND:
             self._warn(f"timers fire {lag:.0%} of a cycle late")
         elif len(snapshot) < 0.9 * snapshot.extra["asked"]:
             self._warn(f"only {len(snapshot):,} of them answered in time")
+            lag = BEHIND  # Those who lag the most are those who did not say so.
         if self._governor:
             seconds = self.cycle / self._clock.speed
             await self._set_pace(self._governor.revise(seconds, await self._load(), lag))

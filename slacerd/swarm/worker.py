@@ -56,6 +56,7 @@ class Crew:
     def __init__(self, pack: Pack, host: str) -> None:
         self._pack = pack
         self._host = host
+        self._dead = 0  # Since the last collection.
 
     def brief(self, given: dict[str, Any], cycle: float, seed: int, keys: list[bytes]) -> None:
         paths = given.pop("paths")
@@ -74,8 +75,6 @@ class Crew:
                 port, credentials, blueprints, cycle=self._cycle, rng=self._rng, role=role
             )
             born.append((identity.id, port.local.port))
-        if founding:
-            gc.freeze()  # They last, so the collector of garbage need never walk them.
         return born
 
     def introduce(self, known: list[list[bytes]]) -> None:
@@ -87,8 +86,13 @@ class Crew:
                 peer.node.newscast.sample = others
 
     def kill(self, ids: bytes) -> None:
+        # A peer is a cycle of references, and full collections are rare here.
+        if self._dead > len(self._pack.peers) / 20:
+            self._dead = 0
+            gc.collect()
         for peer in self._named(ids):
             self._pack.kill(peer)
+            self._dead += 1
 
     def reset(self, ids: bytes) -> None:
         for peer in self._named(ids):
