@@ -1,0 +1,33 @@
+import re
+
+import pytest
+
+from tests.docker.engine import ROOT, docker, works
+
+OFFICIAL = re.search(r"ARG BASE=(\S+)", (ROOT / "docker" / "Dockerfile").read_text())[1]
+
+
+@pytest.fixture(scope="session")
+def base():
+    if not works("docker", "version"):
+        pytest.skip("no Docker engine answers")
+    for name in ("slacerd-base", OFFICIAL):
+        if works("docker", "image", "inspect", name):
+            return name
+    pytest.skip(f"there is no base image; run docker/base.sh, or `docker pull {OFFICIAL}`")
+
+
+@pytest.fixture(scope="session")
+def image(base):
+    """It stays, so that the next run finds its layers."""
+    name, file = "slacerd-test", ROOT / "docker" / "Dockerfile"
+    docker("build", "--force-rm", "--tag", name, "--file", file, f"--build-arg=BASE={base}", ROOT)
+    return name
+
+
+@pytest.fixture(scope="session")
+def compose_command():
+    for command in (("docker", "compose"), ("docker-compose",)):
+        if works(*command, "version"):
+            return command
+    pytest.skip("there is neither `docker compose` nor `docker-compose`")

@@ -1,0 +1,92 @@
+"""docker-compose.yml, from up to down, as its manual tells it."""
+
+import json
+import re
+import secrets
+import socket
+import subprocess
+
+import pytest
+
+from tests.docker.engine import ROOT, docker, leftovers
+from tests.support import Process, eventually, slacerd
+
+pytestmark = pytest.mark.system
+
+# The first cooperator is a mutant, and among few peers the paper's rate makes a long wait for one.
+HURRY = "services: {peer: {environment: {SLACERD_M: '0.02'}}}"
+PROGRESS = re.compile(r"cooperation +([\d.]+)%  CCP ([\d.]+)  peers (\d+)")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Project:
+    def __init__(self, command, override, env):
+        self.name, self.env = f"slacerd-test-{secrets.token_hex(4)}", env
+        self.label = f"com.docker.compose.project={self.name}"
+        files = ("-f", str(ROOT / "docker-compose.yml"), "-f", str(override))
+        self._command = (*command, "-p", self.name, *files)
+
+    def __call__(self, *arguments):
+        with Process(*arguments, command=self._command, env=self.env) as process:
+            assert process.popen.wait() == 0, process.stderr
+
+    def containers(self, service):
+        labels = (self.label, f"com.docker.compose.service={service}")
+        return docker("ps", "--quiet", *(f"--filter=label={label}" for label in labels)).split()
+
+    def seen(self):
+        """Cooperation, CCP and peers, from each line of the collector's log."""
+        (collector,) = self.containers("collector")
+        log = subprocess.run(["docker", "logs", collector], capture_output=True, text=True).stderr
+        return [(float(a) / 100, float(b), int(c)) for a, b, c in PROGRESS.findall(log)]
+
+    def sees(self, peers, ccp=0):
+        return any(seen[2] == peers and seen[1] >= ccp for seen in self.seen()[-3:])
+
+
+@pytest.fixture
+def compose(compose_command, base, image, tmp_path):
+    (tmp_path / "hurry.yml").write_text(HURRY)
+    env = {"BASE": base, "IMAGE": image, "PER_CONTAINER": 25, "CYCLE": 0.5, "RULES": "steady"}
+    env |= {"SEED_PORT": free_port(), "DASHBOARD_PORT": free_port()}
+    project = Project(compose_command, tmp_path / "hurry.yml", env)
+    yield project
+    if leftovers(project.label):
+        project("down", "--timeout", 0)
+
+
+def test_a_swarm_comes_up_cooperates_scales_answers_and_goes(compose):
+    # Peers start only once the collector watches, so that it sees them all defect.
+    compose("up", "--detach", "--scale", "peer=0")
+    eventually(lambda: compose.sees(peers=1))
+    compose("up", "--detach", "--scale", "peer=2")
+    eventually(lambda: compose.sees(peers=51, ccp=0.9))
+    assert min(ccp for _, ccp, peers in compose.seen() if peers > 20) < 0.7
+
+    def linked():
+        answer = slacerd("query", f"127.0.0.1:{compose.env['SEED_PORT']}", "--json")
+        return answer.returncode == 0 and json.loads(answer.stdout)["links"]
+
+    assert not any(link["address"].startswith("127.") for link in eventually(linked))
+
+    (seed,), (collector,) = compose.containers("seed"), compose.containers("collector")
+    doomed, peer = compose.containers("peer")
+    docker("rm", "--force", doomed)
+    eventually(lambda: compose.sees(peers=26))
+
+    def inspect():
+        return json.loads(docker("inspect", seed, peer, collector))
+
+    eventually(lambda: {one["State"]["Health"]["Status"] for one in inspect()} == {"healthy"})
+    assert docker("exec", peer, "id", "-u") != "0"
+    bindings = [one["HostConfig"]["PortBindings"] or {} for one in inspect()]
+    assert {b[0]["HostIp"] for ports in bindings for b in ports.values()} == {"127.0.0.1"}
+
+    docker("stop", "--time=60", seed, peer, collector)
+    assert [(one["State"]["ExitCode"], one["RestartCount"]) for one in inspect()] == [(0, 0)] * 3
+    compose("down")
+    assert not leftovers(compose.label)
