@@ -218,3 +218,9 @@ def test_a_daemon_needs_a_folder_and_an_experiment_takes_none(tmp_path):
         start(network(), "share")
     with pytest.raises(InputError, match="remove --share-folder"):
         swarm(2, share_folder=tmp_path)
+
+
+def test_a_daemon_will_not_offer_its_own_secrets(tmp_path):
+    start(network(), "share", share_folder=tmp_path, data_dir=tmp_path / ".slacerd")
+    with pytest.raises(InputError, match="would offer --data-dir"):
+        start(network(), "share", share_folder=tmp_path, data_dir=tmp_path / "slacerd")

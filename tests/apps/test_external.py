@@ -55,7 +55,9 @@ async def test_a_reader_waits_until_there_is_news_or_its_time_is_up(net, autojum
     assert trio.current_time() - began == pytest.approx(7)
 
 
-@pytest.mark.parametrize(("size", "kept"), [(4, MAX_EVENTS), (MAX_PAYLOAD, MAX_BYTES // MAX_PAYLOAD)])
+@pytest.mark.parametrize(
+    ("size", "kept"), [(4, MAX_EVENTS), (MAX_PAYLOAD, MAX_BYTES // MAX_PAYLOAD)]
+)
 async def test_an_absent_reader_costs_bounded_memory_and_is_told_what_it_missed(net, size, kept):
     a, b = wired(net, External, [(0, 1)])
     cursor = (await b.app.journal.read(None, 0))["cursor"]

@@ -80,7 +80,9 @@ def test_a_scan_follows_changes_and_leaks_no_descriptors(folder, monkeypatch):
 
 def test_a_name_must_hold_every_word_in_any_case_or_form(folder):
     many = [f"many/{number}" for number in range(MAX_FILES + 5)]
-    catalogue = fill(folder, "Music/Cafe\u0301 Noir.ogg", "music/noise.ogg", "東京の写真.png", *many)
+    catalogue = fill(
+        folder, "Music/Cafe\u0301 Noir.ogg", "music/noise.ogg", "東京の写真.png", *many
+    )
     assert names(catalogue.look_up("CAFÉ music")) == ["Music/Cafe\u0301 Noir.ogg"]
     assert len(catalogue.look_up("noi .ogg")) == 2
     assert names(catalogue.look_up("写真")) == ["東京の写真.png"]

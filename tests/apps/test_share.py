@@ -123,7 +123,7 @@ def test_a_mistake_is_one_line(ends, arguments, status, message):
 def test_a_corrupt_copy_is_refused_and_a_good_one_is_taken(tmp_path):
     with (
         sharer(tmp_path / "bad", app="tests.apps.plugins:Corrupting") as bad,
-        sharer(tmp_path / "me", "--join", bad.address, "--no-shun", "--remember", 0) as me,
+        sharer(tmp_path / "me", "--join", bad.address) as me,
     ):
         content, hash = offer(bad, "file", 3 * BLOCK)
         find(me, hash)
@@ -137,11 +137,12 @@ def test_a_corrupt_copy_is_refused_and_a_good_one_is_taken(tmp_path):
             eventually(refused)
         assert os.listdir(me.folder) == []
         assert me.logs("corrupt copy refused")[0]["holder"] == bad.id
+        eventually(lambda: bad.id not in me.friends())
 
         with sharer(tmp_path / "good", "--join", me.address) as good:
             offer(good, "file", 3 * BLOCK)
-            eventually(lambda: find(me, hash)[0]["holders"] == 2)
-            assert Path(get(me, hash)["path"]).read_bytes() == content
+            eventually(lambda: share(me, "get", hash).returncode == 0)
+        assert (me.folder / "file").read_bytes() == content
 
 
 def test_a_fetch_keeps_to_the_budget_and_resumes_after_a_crash(tmp_path):

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, closing, suppress
+from pathlib import Path
 from typing import Any
 
 import trio
@@ -19,16 +20,24 @@ from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Host
+from slacerd.settings import flag
 
 MAX_UNREAD = 64  # Blocks that wait for the disk.
 MAX_HITS = 1024  # For one search.
 MAX_TRANSFERS = 8
 MAX_SEARCHES = 3  # For one file, in a row, that bring no more of it.
+MAX_LONELY = 2  # Cycles that a search waits for a first friend.
 PAGE = 2000  # Files in one answer of `list`.
+
+SECRETS = ("data_dir", "network_key_file", "control_token_file")
 
 # Seconds.
 WAIT, MAX_WAIT = 2.0, 60.0
 RESCAN = 2.0  # Or twenty times as long as a scan takes.
+
+
+class Friendless(SlacerdError):
+    """There is nobody to ask."""
 
 
 class Share(Exchange):
@@ -39,6 +48,9 @@ class Share(Exchange):
         if self.settings.share_folder is None:
             raise InputError("--app share has nothing to offer; add --share-folder DIR")
         self._folder = Folder(self.settings.share_folder)
+        for name in SECRETS:
+            if isinstance(path := settings.get(name), Path) and self._folder.exposes(path):
+                raise InputError(f"--share-folder would offer {flag(name)} to all; move it out")
         self._catalogue = Catalogue()
         self._scanning = trio.Lock()
         self._renewal = trio.lowlevel.ParkingLot()
@@ -130,10 +142,12 @@ class Share(Exchange):
             with suppress(trio.WouldBlock, trio.BrokenResourceError):
                 arriving.send_nowait(hit)
 
+        cycles = 0
         while not self.search(query, hops or most, True, found):
-            if not self.host.friends():
-                raise SlacerdError("this peer has no friends in `share` yet; wait, or check --join")
+            if cycles >= MAX_LONELY and not self.host.friends():
+                raise Friendless("this peer has no friends in `share` now; wait, or check --join")
             await self._renewal.park()
+            cycles += 1
         deadline = trio.current_time() + wait
         with arrived:
             for _ in range(MAX_HITS):
@@ -201,37 +215,41 @@ class Share(Exchange):
 
     async def _complete(self, transfer: Transfer, digest: bytes, wait: float) -> m.File:
         """Try each holder that a search finds, and search again for as long as that helps."""
-        partial, searches = transfer.partial, 0
-        corrupt: set[bytes] = set()
-        most = partial.size
-        why = "no peer within reach has that file; check the hash, or try later"
+        searches, most, why = 0, transfer.partial.size, None
         while searches < MAX_SEARCHES:
-            async with aclosing(self._hits(digest, None, wait)) as hits:
-                async for hit in hits:
-                    if hit.file.digest != digest or hit.holder.id in corrupt:
-                        continue
-                    if too_large := self._too_large(hit.file.size, partial.room()):
-                        why = too_large
-                        continue
-                    try:
-                        await transfer.complete(hit)
-                        return hit.file
-                    except Lost:
-                        why = "the file's holders stopped sending it; try later, and it resumes"
-                    except Corrupt:
-                        why = "a corrupt copy was refused, and no other was found; try later"
-                        corrupt.add(hit.holder.id)
-                        self.host.credit(None, hit.holder, True)
-                        log.warning("corrupt copy refused", hash=digest, holder=hit.holder.id)
-            searches = 0 if partial.size > most else searches + 1
-            most = max(most, partial.size)
-        raise SlacerdError(why)
+            try:
+                async with aclosing(self._hits(digest, None, wait)) as hits:
+                    async for hit in hits:
+                        if hit.file.digest != digest or hit.holder.id in transfer.corrupt:
+                            continue
+                        if (why := await self._try(transfer, hit)) is None:
+                            return hit.file
+            except Friendless:
+                if why is None:
+                    raise
+                break  # The last friend was the holder, and what it did is the cause.
+            searches = 0 if transfer.partial.size > most else searches + 1
+            most = max(most, transfer.partial.size)
+        raise SlacerdError(
+            why or "no peer within reach has that file; check the hash, or try later"
+        )
 
-    def _too_large(self, size: int, room: int) -> str | None:
+    async def _try(self, transfer: Transfer, hit: Hit) -> str | None:
+        """Returns why this holder did not complete the file, or None if it did."""
+        size, room = hit.file.size, await run_sync(transfer.partial.room)
         if size > self.settings.share_max_size << 20:
             return f"the file has {size:,} bytes; raise the daemon's --share-max-size"
         if size > room:
             return f"the file has {size:,} bytes and the disk has room for {room:,}; free some"
+        try:
+            await transfer.complete(hit)
+        except Lost:
+            return "the file's holders stopped sending it; try later, and it resumes"
+        except Corrupt:
+            transfer.corrupt.add(hit.holder.id)
+            self.host.credit(None, hit.holder, True)
+            log.warning("corrupt copy refused", hash=hit.file.digest, holder=hit.holder.id)
+            return "a corrupt copy was refused, and no other was found; try later"
         return None
 
 

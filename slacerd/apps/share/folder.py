@@ -52,6 +52,13 @@ class Folder:
             cause = "it is not a directory" if error.errno == errno.EEXIST else error.strerror
             raise InputError(f"cannot use --share-folder {path}: {cause}; choose another") from None
 
+    def exposes(self, path: Path) -> bool:
+        """Whether what is at this path would be offered."""
+        inner, root = Path(os.path.realpath(path)), os.path.realpath(self.path)
+        return inner.is_relative_to(root) and not any(
+            name.startswith(".") for name in inner.relative_to(root).parts
+        )
+
     def scan(self, earlier: Catalogue) -> tuple[Catalogue, bool]:
         """What is there now, and whether all of it has been hashed."""
         known = {entry.path: entry for entry in earlier.entries}

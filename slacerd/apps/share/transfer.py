@@ -46,6 +46,7 @@ class Transfer:
         self.partial = partial
         self.file: m.File | None = None
         self.fetched = 0  # Bytes since the last fresh start, so not those that were resumed.
+        self.corrupt: set[bytes] = set()  # The ids of holders not to try again.
         self._exchange = exchange
         self._renewal = renewal
         self._session: _Session | None = None

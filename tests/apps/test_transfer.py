@@ -1,0 +1,92 @@
+"""One file from holders that misbehave, on a mock clock."""
+
+import hashlib
+from contextlib import closing
+from random import Random
+
+import pytest
+import trio
+
+from slacerd.apps.share import messages as m
+from slacerd.apps.share import transfer as module
+from slacerd.apps.share.exchange import Hit
+from slacerd.apps.share.folder import Folder
+from slacerd.apps.share.transfer import Corrupt, Lost, Transfer
+from slacerd.protocol.address import Contact
+
+CONTENT = Random(1).randbytes(9 * m.BLOCK + 5)
+FILE = m.File(hashlib.sha256(CONTENT).digest(), len(CONTENT), "file")
+HIT = Hit(bytes(8), Contact(b"holder", b""), FILE)
+
+
+def block(number):
+    return m.Block(FILE.digest, number, CONTENT[number * m.BLOCK :][: m.BLOCK])
+
+
+class Holder:
+    """Stands in for the exchange. `answer(number, times_asked)` gives a message, or None."""
+
+    def __init__(self, nursery, partial):
+        self.renewal = trio.lowlevel.ParkingLot()
+        self.transfer = Transfer(self, partial, self.renewal)
+        self.asked = []
+        self._nursery = nursery
+        self._rng = Random(2)
+        nursery.start_soon(self._renew)
+
+    async def fetch(self, answer):
+        self._answer = answer
+        await self.transfer.complete(HIT)
+
+    def want(self, hit, number):
+        self.asked.append(number)
+        if message := self._answer(number, self.asked.count(number)):
+            self._nursery.start_soon(self._deliver, message, self._rng.random() / 10)
+        return True
+
+    async def _deliver(self, message, delay):
+        await trio.sleep(delay)
+        assert not self.transfer.take(Contact(b"stranger", b""), message)
+        self.transfer.take(HIT.holder, message)
+        assert not self.transfer.take(HIT.holder, message)
+
+    async def _renew(self):
+        while True:
+            await trio.sleep(2)
+            self.renewal.unpark_all()
+
+
+@pytest.fixture
+async def holder(nursery, tmp_path, autojump_clock, monkeypatch):
+    async def at_once(function, *arguments):  # The mock clock would not wait for a thread.
+        return function(*arguments)
+
+    monkeypatch.setattr(module, "run_sync", at_once)
+    with closing(Folder(tmp_path).partial(FILE.digest)) as partial:
+        yield Holder(nursery, partial)
+
+
+@pytest.mark.parametrize("trouble", [lambda n: None, lambda n: m.Sorry(FILE.digest, n, m.BUSY)])
+async def test_blocks_that_are_lost_or_put_off_are_asked_for_again(holder, trouble):
+    await holder.fetch(lambda n, times: trouble(n) if n % 3 == 0 and times < 3 else block(n))
+    assert holder.transfer.partial.is_whole()
+    assert [holder.asked.count(n) for n in range(10)] == [3, 1, 1] * 3 + [3]
+
+
+@pytest.mark.parametrize("why", [None, m.BUSY, m.GONE, m.REFUSED])
+async def test_another_holder_goes_on_where_one_stopped(holder, why):
+    with pytest.raises(Lost):
+        await holder.fetch(lambda n, _: block(n) if n < 6 else why and m.Sorry(FILE.digest, n, why))
+    kept = holder.transfer.partial.size // m.BLOCK
+    await trio.sleep(1)
+    holder.asked.clear()
+    await holder.fetch(lambda n, _: block(n))
+    assert kept >= 3
+    assert holder.asked == list(range(kept, 10))
+
+
+@pytest.mark.parametrize("data", [b"", bytes(m.BLOCK), bytes(m.BLOCK + 1)], ids=len)
+async def test_a_wrong_block_is_found_out(holder, data):
+    with pytest.raises(Corrupt):
+        await holder.fetch(lambda n, _: block(n)._replace(data=data) if n == 2 else block(n))
+    assert holder.transfer.partial.size <= 2 * m.BLOCK
