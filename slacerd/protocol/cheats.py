@@ -19,7 +19,7 @@ class Boaster(Overlay):
     def _compare(self, j: Player, believed: bool) -> None:
         i = Player(self.me, self.utility.value, self.strategy, self.links.peers())
         self._slacer.move(i, j)
-        self.links.become(i.links)
+        self._settle(i, j)
         self.utility.reset()
 
 

@@ -5,10 +5,12 @@
   one cannot undo a newer one, and crossed ones end alike at both ends.
 - Whoever hears an outdated version answers with its own.
 - A full view drops a random link to make room, and tells that neighbour.
+- In the paper a move takes no time. Here an addLink can arrive after a move that would have dropped
+  it, and would tie two tribes together. So it names whom it came `via`, and goes if that one went.
 - A link's address changes only when the neighbour itself speaks from a new one.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from random import Random
 
@@ -35,7 +37,7 @@ class Links:
         self,
         size: int,
         rng: Random,
-        tell: Callable[[Contact, int], None],
+        tell: Callable[[Contact, int, bytes], None],
         changed: Callable[[Contact, bool], None],
     ) -> None:
         self.held: dict[bytes, Link] = {}
@@ -44,29 +46,40 @@ class Links:
         self._tell = tell
         self._changed = changed
         self._dropped: dict[bytes, tuple[int, int]] = {}  # The version, and the cycle of the drop.
+        self._left: set[bytes] = set()  # Those dropped in the latest move.
         self._cycle = 0
 
     def peers(self) -> list[Contact]:
         return [link.peer for link in self.held.values()]
 
-    def add(self, peer: Contact) -> None:
+    def add(self, peer: Contact, via: bytes = b"") -> None:
         if peer.id not in self.held:
             version = self._dropped.get(peer.id, (0,))[0] + 1
             self._hold(Link(peer, version))
-            self._tell(peer, version)
+            self._tell(peer, version, via)
 
     def drop(self, id: bytes) -> None:
         if link := self.held.get(id):
             self._release(id, link.version + 1)
-            self._tell(link.peer, link.version + 1)
+            self._tell(link.peer, link.version + 1, b"")
 
-    def become(self, view: Collection[Contact]) -> None:
+    def become(self, view: Collection[Contact], via: Mapping[bytes, bytes]) -> None:
         """Hold just these links. A link that stays costs no message."""
         wanted = {peer.id for peer in view}
-        for id in [id for id in self.held if id not in wanted]:
+        left = [id for id in self.held if id not in wanted]
+        self._left = set(left)
+        for id in left:
             self.drop(id)
         for peer in view:
-            self.add(peer)
+            self.add(peer, via.get(peer.id, b""))
+
+    def outdated(self, id: bytes, via: bytes) -> bool:
+        """Whether that peer links to us for a neighbour whom we have just left."""
+        if via not in self._left or via in self.held or id in self.held:
+            return False
+        if len(self._left) < MAX_DROPPED:
+            self._left.add(id)  # Somebody may copy it before it hears.
+        return True
 
     def hear(self, sender: Contact, version: int) -> None:
         """An addLink or a dropLink has come."""
@@ -75,7 +88,7 @@ class Links:
         if version < ours:
             # Two ends that both dropped the link agree already.
             if link or version % 2:
-                self._tell(sender, ours)
+                self._tell(sender, ours, b"")
         elif version % 2 == 0:
             self._release(sender.id, version)
         elif link:

@@ -54,6 +54,7 @@ class NoOverlay(NamedTuple):
 class AddLink(NamedTuple):
     overlay: str
     version: int
+    via: bytes = b""  # The id of the receiver's neighbour for whose sake the sender links, if any.
 
 
 class DropLink(NamedTuple):

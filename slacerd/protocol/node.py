@@ -74,7 +74,7 @@ class Node:
     def leave(self) -> None:
         """Drop every link. A node that is kept running makes new ones."""
         for overlay in self.overlays.values():
-            overlay.links.become([])
+            overlay.links.become([], {})
 
     def defect(self) -> None:
         """Take the strategies that an experiment starts with."""

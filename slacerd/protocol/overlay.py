@@ -159,9 +159,15 @@ class Overlay:
             self.copies += 1
             self.set_strategy(i.strategy)
             if self.rules.rewire:
-                self.links.become(i.links)
+                self._settle(i, j)
         self._compared = True
         self.utility.reset()
+
+    def _settle(self, i: Player, j: Player) -> None:
+        """We link to j's neighbours for j's sake, and to j for theirs."""
+        via = {peer.id: j.peer.id for peer in j.links if peer.id != self.me.id}
+        via[j.peer.id] = next(iter(via), b"")
+        self.links.become(i.links, via)
 
     def _judge(self, peer: Contact, state: m.Answer | None, context: None) -> None:
         """Honest peers change strategy too, so a refusal is held against a fresh claim."""
@@ -201,7 +207,9 @@ class Overlay:
         return m.State(token, self.name, self.strategy, self.cooperative, self.utility.value, links)
 
     def on_link(self, sender: Contact, message: m.AddLink | m.DropLink) -> None:
-        if sender.id in self.liars.until and isinstance(message, m.AddLink):
+        if isinstance(message, m.AddLink) and (
+            sender.id in self.liars.until or self.links.outdated(sender.id, message.via)
+        ):
             self._tell_version(sender, self.links.refuse(sender.id, message.version))
         else:
             self.links.hear(sender, message.version)
@@ -223,8 +231,11 @@ class Overlay:
         refused = question.id in self.liars.until or (link.refused if link else None)
         self._node.send(sender, m.Opinion(question.token, refused))
 
-    def _tell_version(self, peer: Contact, version: int) -> None:
-        self._node.send(peer, (m.AddLink if version % 2 else m.DropLink)(self.name, version))
+    def _tell_version(self, peer: Contact, version: int, via: bytes = b"") -> None:
+        if version % 2:
+            self._node.send(peer, m.AddLink(self.name, version, via))
+        else:
+            self._node.send(peer, m.DropLink(self.name, version))
 
     def _link_changed(self, peer: Contact, linked: bool) -> None:
         if self._watchers:

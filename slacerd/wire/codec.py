@@ -56,8 +56,9 @@ def _no_overlay(token: int, overlays: tuple[Any, ...]) -> bool:
     return 0 <= token < U32 and len(overlays) <= MAX_OVERLAYS and named
 
 
-def _add(overlay: str, version: int) -> bool:
-    return len(overlay) <= MAX_NAME and 0 < version < U32 and version % 2 == 1
+def _add(overlay: str, version: int, via: bytes = b"") -> bool:
+    odd = 0 < version < U32 and version % 2 == 1
+    return odd and len(overlay) <= MAX_NAME and len(via) in (0, ID_SIZE)
 
 
 def _drop(overlay: str, version: int) -> bool:
@@ -83,7 +84,7 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (3, m.GetState, (int, str), _question),
     (4, m.State, (int, str, str, bool, _NUMBER, tuple), _state),
     (5, m.NoOverlay, (int, tuple), _no_overlay),
-    (6, m.AddLink, (str, int), _add),
+    (6, m.AddLink, (str, int, bytes), _add),
     (7, m.DropLink, (str, int), _drop),
     (8, m.Request, (int, str, int, _PAYLOAD), _request),
     (9, m.Reply, (int, _PAYLOAD), _reply),
