@@ -19,6 +19,8 @@ from slacerd.experiment.output import Output, open_output
 from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import World
 
+QUORUM = 0.9  # The share of the peers asked that must be in a snapshot for it to show the goal.
+
 Say = Callable[[str], None]
 Progress = Callable[[Snapshot, Mapping[str, Any]], None]
 
@@ -78,7 +80,8 @@ class Run:
         measures, figures = await trio.to_thread.run_sync(self._measure, snapshot)
         cycle, goal = int(snapshot.cycle), self._plan.experiment.goal
         cooperation = measures.get("honest_cooperation", measures["cooperation"])
-        if self._reached is None and goal is not None and cooperation >= goal:
+        telling = len(snapshot) >= QUORUM * snapshot.extra.get("asked", 0)
+        if self._reached is None and goal is not None and telling and cooperation >= goal:
             self._reached = cycle
         if events := await self._director.act(cycle, measures, self._reached):
             snapshot.extra["events"] = events

@@ -1,6 +1,12 @@
 """The collector's method, on the event engine, where the true state at any moment is known."""
 
+import trio
+
+from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.daemon.visitor import Heard
+from slacerd.experiment.plan import Plan
+from slacerd.experiment.runner import Run
+from slacerd.experiment.world import World
 from slacerd.protocol.address import Contact
 from slacerd.sim.world import look
 from slacerd.swarm.collector import Collector
@@ -81,3 +87,14 @@ async def test_a_moment_that_has_passed_gives_way_to_the_next():
     collector = Collector(visitor, "pd", 1.0)
     await visitor.sleep_until(visitor.now() + 2.5)
     assert (await collector.snapshot(peers, 1)).cycle == 3
+
+
+def test_the_few_who_answer_cannot_reach_the_goal_for_all():
+    class Overloaded(World):
+        async def snapshot(self, cycle):
+            answered = [1, 10, 19, 20][cycle - 1]
+            peers = [PeerRecord(str(n), "cooperate", True, []) for n in range(answered)]
+            return Snapshot.from_peers("pd", cycle, peers, {"asked": 20})
+
+    run = Run(Plan.pick({"peers": 20}), Overloaded(), print, print)
+    assert trio.run(run.run)["reached_cycle"] == 3

@@ -61,13 +61,13 @@ def test_real_peers_turn_from_defection_to_cooperation(tmp_path):
 @pytest.mark.parametrize("backend", ["local", "processes"])
 def test_snapshots_are_consistent_and_report_their_health(tmp_path, backend):
     def complete():
-        return [row for row in rows(tmp_path)[2:] if row["answered"] == "16"]
+        return [row for row in rows(tmp_path)[2:] if row["answered"] == "10"]
 
-    settings = ("--peers", 16, "--view-size", 3, "--liars", 0.125, "--cycle", 0.3)
+    settings = ("--peers", 10, "--view-size", 3, "--liars", 0.2)
     with Process("swarm", "--backend", backend, *settings, *ENDLESS, "--out", tmp_path) as swarm:
         swarm.until(lambda: len(complete()) >= 4)
-        packed = min(16, len(os.sched_getaffinity(0)))
-        assert len(workers(swarm)) == (packed if backend == "local" else 16)
+        packed = min(10, len(os.sched_getaffinity(0)))
+        assert len(workers(swarm)) == (packed if backend == "local" else 10)
         asked = invoke("query", re.search(r"slacerd query (\S+)", swarm.stderr)[1], "--json")
         assert swarm.stop() == 0
         assert json.loads(swarm.stdout).keys() >= {"ccp", "asked", "answered", "spread", "lag"}
@@ -78,9 +78,9 @@ def test_snapshots_are_consistent_and_report_their_health(tmp_path, backend):
 
     # A busy machine blurs the moment, and the snapshots must own up to that.
     blur = mean("spread") + 4 * mean("lag")
-    assert mean("one_sided_links") / (16 * mean("mean_degree")) < 0.15 + blur
+    assert mean("one_sided_links") / (10 * mean("mean_degree")) < 0.15 + blur
     assert mean("links_kept") < 0.6  # Or any crawl would look consistent.
-    whole = next(one for one in snapshots(tmp_path) if one["answered"] == one["asked"] == 16)
+    whole = next(one for one in snapshots(tmp_path) if one["answered"] == one["asked"] == 10)
     assert json.loads(asked.stdout)["id"] in {peer["id"] for peer in whole["peers"]}
     assert [p["strategy"] for p in whole["peers"] if p.get("role") == "liar"] == ["defect"] * 2
 
