@@ -14,6 +14,7 @@ from slacerd.text import printable
 # Under each heading of --help, its commands as MODULE:FUNCTION. None hides a command.
 COMMANDS: dict[str | None, list[str]] = {
     "A peer": ["run:run", "ask:query", "ask:status", "ask:links", "ask:leave", "keygen:keygen"],
+    "Applications": ["sidecar:events", "sidecar:send", "sidecar:report", "share:share"],
     "Experiments": [
         "experiment:swarm",
         "experiment:sim",
@@ -22,6 +23,7 @@ COMMANDS: dict[str | None, list[str]] = {
         "export:export",
         "paper:paper",
     ],
+    None: ["worker:worker"],
 }
 
 
@@ -42,7 +44,8 @@ def _root(
     """
 
 
-def build() -> typer.Typer:
+def build(only: str | None = None) -> typer.Typer:
+    """Every command, or `only` the one of that name, which starts sooner."""
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -52,8 +55,13 @@ def build() -> typer.Typer:
     for heading, commands in COMMANDS.items():
         for command in commands:
             module, name = command.split(":")
+            if only not in (None, name):
+                continue
             function = getattr(importlib.import_module(f"slacerd.cli.{module}"), name)
-            app.command(name, rich_help_panel=heading, hidden=heading is None)(function)
+            if isinstance(function, typer.Typer):
+                app.add_typer(function, name=name, rich_help_panel=heading)
+            else:
+                app.command(name, rich_help_panel=heading, hidden=heading is None)(function)
     return app
 
 
@@ -63,11 +71,18 @@ def main() -> None:
 
 def _run(arguments: list[str]) -> int:
     try:
-        status = build()(arguments, prog_name="slacerd", standalone_mode=False)
+        status = build(_alone(arguments))(arguments, prog_name="slacerd", standalone_mode=False)
         sys.stdout.flush()
         return status if isinstance(status, int) else 0
     except BaseException as raised:
         return _explain(_first(raised))
+
+
+def _alone(arguments: list[str]) -> str | None:
+    """The command, if it needs no other: a file or a variable may hold any command's settings."""
+    names = {command.split(":")[1] for commands in COMMANDS.values() for command in commands}
+    shared = any(word.startswith(("--config", "SLACERD_")) for word in (*arguments, *os.environ))
+    return arguments[0] if arguments[0] in names and not shared else None
 
 
 def _first(error: BaseException) -> BaseException:
