@@ -64,7 +64,7 @@ class Swarm(World):
         self._say = say
         self._keys = Network.pick(plan.given).keys()
         self._rng = Random(plan.experiment.seed)
-        self._warned = False
+        self._warned = self._warned_of_flows = False
         # A delay is set in seconds, so the cycle must hold still under one.
         fixed = cycle or any(event.do == "delay" for event in plan.scenario.events)
         self._governor = None if fixed else Governor()
@@ -127,6 +127,12 @@ class Swarm(World):
         elif len(snapshot) < 0.9 * snapshot.extra["asked"]:
             self._warn(f"only {len(snapshot):,} of them answered in time")
             lag = BEHIND  # Those who lag the most are those who did not say so.
+        if not self._warned_of_flows and _flow_table_is_full():
+            self._warned_of_flows = True
+            self._say(
+                "warning: the firewall's table of flows is full, so this whole host loses packets; "
+                "raise the sysctl net.netfilter.nf_conntrack_max"
+            )
         if self._governor:
             seconds = self.cycle / self._clock.speed
             await self._set_pace(self._governor.revise(seconds, await self._load(), lag))
@@ -234,3 +240,13 @@ class Swarm(World):
                 f"warning: peers are falling behind ({symptom}), which harms cooperation; "
                 + ("lengthening the cycle" if self._governor else fix)
             )
+
+
+def _flow_table_is_full() -> bool:
+    """With Docker or a firewall on the host, Linux tracks each pair of peers, on loopback too."""
+    files = (Path(f"/proc/sys/net/netfilter/nf_conntrack_{name}") for name in ("count", "max"))
+    try:
+        count, limit = (int(file.read_text()) for file in files)
+    except (OSError, ValueError):
+        return False
+    return count > 0.97 * limit > 0
