@@ -57,7 +57,7 @@ class Holder:
 
 
 @pytest.fixture
-async def holder(nursery, tmp_path, autojump_clock, monkeypatch):
+async def holder(nursery, tmp_path, monkeypatch):
     async def at_once(function, *arguments):  # The mock clock would not wait for a thread.
         return function(*arguments)
 
@@ -67,14 +67,14 @@ async def holder(nursery, tmp_path, autojump_clock, monkeypatch):
 
 
 @pytest.mark.parametrize("trouble", [lambda n: None, lambda n: m.Sorry(FILE.digest, n, m.BUSY)])
-async def test_blocks_that_are_lost_or_put_off_are_asked_for_again(holder, trouble):
+async def test_blocks_that_are_lost_or_put_off_are_asked_for_again(holder, autojump_clock, trouble):
     await holder.fetch(lambda n, times: trouble(n) if n % 3 == 0 and times < 3 else block(n))
     assert holder.transfer.partial.is_whole()
     assert [holder.asked.count(n) for n in range(10)] == [3, 1, 1] * 3 + [3]
 
 
 @pytest.mark.parametrize("why", [None, m.BUSY, m.GONE, m.REFUSED])
-async def test_another_holder_goes_on_where_one_stopped(holder, why):
+async def test_another_holder_goes_on_where_one_stopped(holder, autojump_clock, why):
     with pytest.raises(Lost):
         await holder.fetch(lambda n, _: block(n) if n < 6 else why and m.Sorry(FILE.digest, n, why))
     kept = holder.transfer.partial.size // m.BLOCK
@@ -86,7 +86,7 @@ async def test_another_holder_goes_on_where_one_stopped(holder, why):
 
 
 @pytest.mark.parametrize("data", [b"", bytes(m.BLOCK), bytes(m.BLOCK + 1)], ids=len)
-async def test_a_wrong_block_is_found_out(holder, data):
+async def test_a_wrong_block_is_found_out(holder, autojump_clock, data):
     with pytest.raises(Corrupt):
         await holder.fetch(lambda n, _: block(n)._replace(data=data) if n == 2 else block(n))
     assert holder.transfer.partial.size <= 2 * m.BLOCK
