@@ -13,10 +13,15 @@ class Target(NamedTuple):
     value: float
     limit: float
     at_least: bool = False
+    peers: int | None = None  # Where the figure depends on the size that was run.
 
     @property
     def met(self) -> bool:
         return self.value >= self.limit if self.at_least else self.value <= self.limit
+
+    def verdict(self) -> Figures:
+        size = {"peers": self.peers} if self.peers else {}
+        return {"at_least" if self.at_least else "at_most": self.limit, "met": self.met, **size}
 
 
 def conclude(parts: Figures) -> Figures:
@@ -24,9 +29,7 @@ def conclude(parts: Figures) -> Figures:
     found = list(_targets(parts))
     return {
         **{target.name: target.value for target in found},
-        "targets": {
-            t.name: {"at_least" if t.at_least else "at_most": t.limit, "met": t.met} for t in found
-        },
+        "targets": {target.name: target.verdict() for target in found},
         **parts,
     }
 
@@ -41,7 +44,7 @@ def _targets(parts: Figures) -> Iterator[Target]:
     if pair := parts.get("pair"):
         yield Target("ipv8_ratio", pair["ipv8_ratio"], 5, at_least=True)
     if alone := parts.get("processes"):
-        yield Target("process_peer_kb", alone["pss_kb_per_peer"], 8000)
+        yield Target("process_peer_kb", alone["pss_kb_per_peer"], 8000, peers=alone["peers"])
     if startup := parts.get("startup"):
         for name in ("query", "help"):
             ratio = max(startup[name]["cpu_ratio"], startup[name]["wall_ratio"])
@@ -55,7 +58,7 @@ def _swarm_targets(sound: Sequence[Figures]) -> Iterator[Target]:
     settled = {(row["rules"], row["peers"]): row["settled"] for row in sound}
     if paper := [peers for rules, peers in settled if rules == "paper"]:
         peers = MIDDLE if MIDDLE in paper else max(paper)
-        yield Target("floor_ratio", settled["paper", peers]["floor_ratio"], 5)
+        yield Target("floor_ratio", settled["paper", peers]["floor_ratio"], 5, peers=peers)
     for rules, limit in (("paper", 100), ("steady", 30)):
         sent = [one["datagrams_per_peer_cycle"] for key, one in settled.items() if key[0] == rules]
         if sent:
@@ -67,8 +70,9 @@ def _swarm_targets(sound: Sequence[Figures]) -> Iterator[Target]:
             yield Target(f"{rules}_{peers}_over_{BASE}", growth, 1.5 if peers <= MIDDLE else 2)
     # Defectors move in every cycle, so a large swarm's first cycles stand in for one of `paper`.
     for row in sound:
-        if row["peers"] > MIDDLE and "defecting" in row and (base := settled.get(("paper", BASE))):
-            growth = row["defecting"]["floor_ratio"] / base["floor_ratio"]
+        climb, base = row.get("defecting", {}), settled.get(("paper", BASE))
+        if row["peers"] > MIDDLE and climb.get("kept_up") and base:
+            growth = climb["floor_ratio"] / base["floor_ratio"]
             yield Target(f"defecting_{row['peers']}_over_{BASE}", growth, 2)
     if sound:
         yield Target("packed_peer_kb", max(row["added_pss_kb_per_peer"] for row in sound), 250)
@@ -85,6 +89,7 @@ def text(results: Figures) -> str:
         bound = "at_least" if "at_least" in target else "at_most"
         wanted = f"{bound.replace('_', ' ')} {target[bound]:,}"
         verdict = "met" if target["met"] else "MISSED"
+        verdict += f", at {target['peers']:,} peers" if "peers" in target else ""
         lines.append(f"{name:<28}{_number(results[name]):>8}   {wanted:<16}{verdict}")
     return "\n".join(lines)
 

@@ -63,7 +63,7 @@ def test_a_soak_is_flat_unless_it_keeps_growing(series, flat):
 def test_targets_are_met_or_missed_by_the_figures():
     rows = [row("paper", 200, 4, 101), row("paper", 2000, 5), row("steady", 200, 2)]
     rows += [row("steady", 2000, 1, kept_up=False), row("steady", 10_000, 5)]
-    rows[-1]["defecting"] = {"floor_ratio": 6}
+    rows[-1]["defecting"] = {"floor_ratio": 6, "kept_up": True}
     results = report.conclude({"swarms": rows, "pair": {"ipv8_ratio": 4.9}})
     assert {name: (results[name], one["met"]) for name, one in results["targets"].items()} == {
         "swarms_not_settled": (1, False),
@@ -96,7 +96,7 @@ def test_both_pairs_answer_every_request_and_never_look_beyond_loopback(monkeypa
 
 def test_a_tiny_run_reports_its_parts_and_names_what_it_skipped():
     command = (sys.executable, "-m", "bench", "serf", "swarms", "--quick", "--json")
-    sizes = ("--peers", 8, "--rules", "paper", "--cycle", 0.2, "--soak", 0)
+    sizes = ("--peers", 8, "--rules", "paper")
     with Process(*sizes, command=command, env={"PATH": ""}) as run:
         assert run.wait() == 0, run.stderr
         results = json.loads(run.stdout)
@@ -104,5 +104,10 @@ def test_a_tiny_run_reports_its_parts_and_names_what_it_skipped():
     (swarm,) = results["swarms"]
     assert swarm["settled"]["cycles"][0] >= swarms.FILLING
     assert swarm["settled"]["bytes_per_peer_cycle"] > swarm["settled"]["datagrams_per_peer_cycle"]
-    assert results["soak"]["replaced"] > 0
-    assert "soak_series_rising" in results["targets"]
+
+
+def test_a_tiny_soak_replaces_peers_and_watches_the_workers():
+    found = soak.measure(0, peers=4, cycle=0.25)
+    assert found["replaced"] == soak.MIN_SAMPLES - 1
+    assert min(found["trends"]["workers_descriptors"]["quarters"]) > 2 * 4
+    assert "soak_series_rising" in report.conclude({"soak": found})["targets"]
