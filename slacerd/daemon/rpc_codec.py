@@ -55,7 +55,8 @@ class Parser:
     def __init__(self) -> None:
         self._buffer = bytearray()
         self._scanned = 0
-        self._scanner = _scanner()
+        # It weighs 40 KB, so an idle connection has none.
+        self._scanner: msgpack.Unpacker | None = None
 
     def feed(self, data: bytes) -> Iterator[Call]:
         """The calls that these bytes complete."""
@@ -67,6 +68,8 @@ class Parser:
             return None
         if self._buffer[0] not in _ARRAY_HEADERS:
             raise BadStream("not MessagePack-RPC")
+        if self._scanner is None:
+            self._scanner = msgpack.Unpacker(read_size=1024, max_buffer_size=MAX_MESSAGE)
         while piece := self._buffer[self._scanned : min(self._scanned + 1024, MAX_MESSAGE)]:
             self._scanned += len(piece)
             try:
@@ -79,15 +82,11 @@ class Parser:
             size = self._scanner.tell()
             call = _decode(bytes(self._buffer[:size]))
             del self._buffer[:size]
-            self._scanned, self._scanner = 0, _scanner()
+            self._scanned, self._scanner = 0, None
             return call
         if self._scanned == MAX_MESSAGE:
             raise BadStream(f"a message of over {MAX_MESSAGE} bytes")
         return None
-
-
-def _scanner() -> msgpack.Unpacker:
-    return msgpack.Unpacker(read_size=1024, max_buffer_size=MAX_MESSAGE)
 
 
 def _decode(data: bytes) -> Call:
