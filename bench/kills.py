@@ -7,6 +7,7 @@ start is in a new directory, and is killed while it makes its identities.
 """
 
 import json
+import multiprocessing
 import signal
 import sys
 import tempfile
@@ -18,24 +19,31 @@ from typing import Any
 
 from slacerd.daemon.store import DataDir
 from slacerd.wire.identity import Identity
-from tests.support import Daemon, eventually
+from tests.support import Daemon, eventually, invoke
 
 PEERS = 4
 RESTLESS = ("--peers", PEERS, "--m", 0.5)
 
 
+def run_daemon(folder: Path) -> None:
+    ports = ("--listen", "127.0.0.1:0", "--control", "127.0.0.1:0")
+    print(invoke("run", *ports, "--data-dir", folder, *RESTLESS, "--cycle", 0.02), file=sys.stderr)
+
+
 def kill_at_random(folder: Path, longest: float, rng: Random) -> None:
-    daemon = Daemon("--data-dir", folder, *RESTLESS, cycle=0.02)
+    # Until it takes the directory a daemon only imports, so fork one that has done that.
+    daemon = multiprocessing.get_context("fork").Process(target=run_daemon, args=[folder])
+    daemon.start()
     try:
-        # Before it takes the directory it is only importing, and there is nothing to lose.
         lock = folder / "lock"
-        while not (lock.exists() and f" {daemon.pid} " in lock.read_text()):
-            assert daemon.popen.poll() is None, daemon.stderr
-            time.sleep(0.001)
+        while daemon.is_alive() and not (lock.exists() and f" {daemon.pid} " in lock.read_text()):
+            time.sleep(0.002)
         time.sleep(rng.uniform(0, longest))
-        assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL, daemon.stderr
     finally:
-        daemon.__exit__(None, None, None)
+        daemon.kill()
+        daemon.join()
+    if daemon.exitcode != -signal.SIGKILL:
+        sys.exit("the daemon ended by itself")
 
 
 def inspect(folder: Path, ids: dict[Path, str], counts: Counter[str]) -> None:
@@ -54,10 +62,11 @@ def inspect(folder: Path, ids: dict[Path, str], counts: Counter[str]) -> None:
 def measure(kills: int) -> dict[str, Any]:
     rng, counts = Random(0), Counter[str]()
     ids: dict[Path, str] = {}
+    invoke("run", "--listen", "no address")  # For its imports.
     with tempfile.TemporaryDirectory() as root:
         for number in range(kills):
             folder, began = Path(root, str(number // 5)), time.time()
-            kill_at_random(folder, 1.5 if number % 5 else 0.02, rng)
+            kill_at_random(folder, 1.0 if number % 5 else 0.03, rng)
             inspect(folder, ids, counts)
             drafts = [path for path in folder.glob("*.new") if path.stat().st_mtime > began]
             counts["killed_while_writing"] += bool(drafts)
@@ -68,6 +77,6 @@ def measure(kills: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    result = measure(3 if "--quick" in sys.argv else 100)
+    result = measure(5 if "--quick" in sys.argv else 100)
     print(json.dumps(result))
     sys.exit(bool(result["identities_lost"] or result["states_unreadable"]))

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-from bench import kills
 from tests.support import Process
 
 
@@ -27,6 +26,8 @@ def test_a_flood_of_junk_costs_no_friend():
 
 
 def test_kills_at_random_moments_lose_nothing():
-    result = kills.measure(3)
+    with Process("--quick", command=(sys.executable, "-m", "bench.kills")) as kills:
+        kills.wait()
+        result = json.loads(kills.stdout)
     assert result["identities"] > 0
     assert result["identities_lost"] == result["states_unreadable"] == 0

@@ -163,7 +163,7 @@ def test_a_crowd_pushes_out_strangers_sessions_but_no_friends(lab):
     host = lab.add()
     host.envelope.max_sessions = 20
     friend, early = Stranger(host), Stranger(host)
-    friend.say([6, "pd", 1])
+    friend.say([6, "pd", 1, b""])
     early.say(NOTE)
     for _ in range(allowance.Allowances.RECENT + 50):
         assert Stranger(host).say(NOTE) == []
@@ -232,7 +232,7 @@ def test_a_crowd_outgrows_no_table_of_the_protocol(lab, monkeypatch):
     host = lab.add()
     for _ in range(100):
         stranger = Stranger(host)
-        for message in ([6, "pd", 1], [1, 1, 0, []], [14, 1, "pd", 1, 2**32 - 1]):
+        for message in ([6, "pd", 1, b""], [1, 1, 0, []], [14, 1, "pd", 1, 2**32 - 1]):
             assert stranger.say(message) == []
     assert (len(host.friends), len(host.known)) == (20, CACHE_SIZE)
     assert len(host.overlay.links._dropped) == most
@@ -296,9 +296,9 @@ def test_an_address_that_cannot_be_a_peers_is_left_out_and_the_rest_stands(lab, 
 @each_address
 def test_a_peer_cannot_claim_such_an_address_or_call_from_one(lab, address):
     host = lab.add()
-    assert Stranger(host, claim=address).say([6, "pd", 1]) == ["bad_address"]
+    assert Stranger(host, claim=address).say([6, "pd", 1, b""]) == ["bad_address"]
     if not address.startswith((b"\x7f", bytes(15) + b"\1")):  # The kernel vouches for loopback.
-        assert Stranger(host, address).say([6, "pd", 1]) == ["bad_address"]
+        assert Stranger(host, address).say([6, "pd", 1, b""]) == ["bad_address"]
     assert address not in host.friends.values()
 
 
@@ -311,7 +311,7 @@ def test_a_peer_on_this_host_may_speak_of_loopback(lab):
 def test_a_visitor_may_look_but_enters_no_table(lab):
     visitor = Stranger(lab.add(), claim=b"")
     assert visitor.ask([1, 1, 0, [[ID, PLACE, 0, 0]]])[0] == 2
-    assert visitor.say([6, "pd", 1]) == ["from_visitor"]
+    assert visitor.say([6, "pd", 1, b""]) == ["from_visitor"]
     assert visitor.host.known == visitor.host.friends == {}
 
 
@@ -324,7 +324,7 @@ def test_an_unknown_message_is_counted_and_the_session_goes_on(stranger):
 
 
 def test_unknown_trailing_fields_are_counted_and_the_message_stands(stranger):
-    assert stranger.say([6, "pd", 1, {"new": [1.5]}, None]) == ["unknown_field"]
+    assert stranger.say([6, "pd", 1, b"", {"new": [1.5]}, None]) == ["unknown_field"]
     assert stranger.say([1, 1, 0, [[ID, PLACE, 0, 0, "new"]]]) == []
     assert (stranger.host.known[ID], *stranger.host.friends) == (PLACE, stranger.id)
 

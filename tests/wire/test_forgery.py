@@ -11,7 +11,7 @@ from tests.wire import second
 from tests.wire.lab import Packet, Stranger, at
 from tests.wire.second import CHALLENGE, DATA, HELLO, OPEN
 
-ADD, DROP, ASK = [6, "pd", 1001], [7, "pd", 1000], [3, 1, "pd"]
+ADD, DROP, ASK = [6, "pd", 1001, b""], [7, "pd", 1000], [3, 1, "pd"]
 VICTIM = at("192.0.2.99")
 
 

@@ -54,7 +54,7 @@ def test_keys_rotate_one_peer_at_a_time_and_no_question_goes_unanswered(lab, rul
 def test_a_key_that_was_removed_ends_its_sessions_and_its_cookies(lab):
     host = lab.add(keys=[NEW, OLD])
     inside, halfway = Stranger(host, key=OLD), Stranger(host, key=OLD)
-    assert inside.say([6, "pd", 1]) == []
+    assert inside.say([6, "pd", 1, b""]) == []
     host.envelope.rekey([NEW])
     assert inside.say([3, 1, ""]) == ["unknown_session"]
     assert halfway.say([3, 1, ""]) == ["bad_cookie"]

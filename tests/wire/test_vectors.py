@@ -104,7 +104,7 @@ def test_the_second_implementation_can_join_link_play_and_leave(lab):
     reply = stranger.ask([1, 1, VECTORS["masks"]["pd"], []])
     assert [entry[:2] for entry in reply[3]] == [list(other.contact)]
     assert reply[5] == host.known[stranger.id] == stranger.address
-    stranger.say([6, "pd", 1])
+    stranger.say([6, "pd", 1, b""])
     assert stranger.ask([8, 2, "pd", 1, b"C"]) == [9, 2, b"C"]
     assert [stranger.id, stranger.address] in stranger.ask([3, 3, ""])[6]
     stranger.say([7, "pd", 2])
