@@ -30,9 +30,10 @@ from slacerd.wire.peer import Peer
 
 TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
 READS = 32  # Datagrams from one socket in one round.
-# A large pack would wake for every packet, at the cost of several. So it works in rounds, of this
-# many cycles each, which is the delay that its peers then see. Clustering shows one of 0.002.
-LARGE, ROUND = 16, 0.0005
+# A large pack would wake for every packet, at the cost of several. So it works in rounds, whose
+# length in cycles is the delay that its peers then see. Beyond 0.002, clustering shows it.
+LARGE = 16
+SHORTEST_ROUND, LONGEST_ROUND = 0.0005, 0.002
 
 
 class Driven(Protocol):
@@ -141,7 +142,7 @@ class Pack:
             began = now = clock.now()
             if len(self.peers) >= LARGE:
                 if self._round(now, READS):
-                    await clock.sleep_until(began + ROUND * self.peers[0].node.cycle)
+                    await clock.sleep_until(began + self._round_length() * self.peers[0].node.cycle)
                     continue
             else:
                 reads = 1  # A packet mostly comes alone, and a second look would be wasted.
@@ -151,6 +152,10 @@ class Pack:
             with trio.move_on_after(wait) as self._asleep:
                 await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
             self._asleep = None
+
+    def _round_length(self) -> float:
+        """Long enough for some fifteen datagrams, within the bounds."""
+        return min(LONGEST_ROUND, max(SHORTEST_ROUND, 0.2 / (len(self.peers) or 1)))
 
     def _round(self, now: float, reads: int) -> int:
         """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
@@ -184,7 +189,7 @@ class Pack:
 
     def _fire(self, now: float) -> int:
         """At most twice a round's usual share, so that catching up delays no packet for long."""
-        fired, most = 0, 2 + 20 * ROUND * len(self.peers)
+        fired, most = 0, 2 + 20 * self._round_length() * len(self.peers)
         while fired < most and self._timers and self._timers[0][0] <= now:
             deadline, _, driven, port = heapq.heappop(self._timers)
             if deadline == port.armed:  # Otherwise it is stale.
