@@ -96,7 +96,7 @@ def test_both_pairs_answer_every_request_and_never_look_beyond_loopback(monkeypa
 
 def test_a_tiny_run_reports_its_parts_and_names_what_it_skipped():
     command = (sys.executable, "-m", "bench", "serf", "swarms", "--quick", "--json")
-    sizes = ("--peers", 8, "--rules", "paper")
+    sizes = ("--peers", 8, "--rules", "paper", "--cycle", 0.4)
     with Process(*sizes, command=command, env={"PATH": ""}) as run:
         assert run.wait() == 0, run.stderr
         results = json.loads(run.stdout)
