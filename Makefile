@@ -7,8 +7,10 @@ BIN := .venv/bin
 swarm: .venv/.run
 	$(BIN)/slacerd swarm $(ARGS)
 
+# Tests start hundreds of daemons, and mostly wait for them: so compile once, and run side by side.
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	@$(BIN)/python -m compileall -q slacerd
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 bench: .venv/.dev
 	$(BIN)/python -m bench $(ARGS)
