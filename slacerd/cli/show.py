@@ -52,7 +52,8 @@ def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
 
 
 def show_summary(summary: Mapping[str, Any]) -> str:
-    rows = [("cycles", str(summary["cycles"]))]
+    rows = [] if summary["utility"] is None else [("mean utility", f"{summary['utility']:.3g}")]
+    rows.append(("cycles", str(summary["cycles"])))
     if summary["reached_cycle"] is not None:
         rows.append(("goal reached in cycle", str(summary["reached_cycle"])))
     if "spread" in summary:
