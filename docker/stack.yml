@@ -12,6 +12,8 @@ x-slacerd: &slacerd
   read_only: true
   cap_drop: [ALL]
   networks: [peers]
+  healthcheck: &patient
+    timeout: 60s # A swarm replaces what is unhealthy, and a busy engine is slow to ask.
   secrets: [slacerd-key]
 
 x-rules: &rules
@@ -45,6 +47,7 @@ services:
     command: collect --dashboard 0.0.0.0:7473
     environment: *rules
     healthcheck:
+      <<: *patient
       test: [CMD, healthy, "7473"]
     deploy:
       endpoint_mode: dnsrr

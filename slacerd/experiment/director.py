@@ -74,6 +74,7 @@ class Director:
         self._events = deque(plan.scenario.events)
         self._origin = None if plan.scenario.from_goal else 0
         self._watched: list[Recovery] = []
+        self._acted: int | None = None  # The last snapshot's cycle, if events followed it.
         self._churn = 0.0
         self._owed = 0.0  # Peers that churn has yet to replace; less than one between cycles.
         self._churned = self._shifted = 0  # The cycles in which these were last seen to.
@@ -98,6 +99,9 @@ class Director:
             recovery.observe(cycle, measures)
         if self._origin is None:
             self._origin = reached
+        elif self._acted is not None:
+            # A slow engine may take cycles over an event, and those are no part of its spell.
+            self._origin += cycle - self._acted - 1
         await self._turn_over(cycle)
         due = []
         while self._events and self._origin is not None:
@@ -107,6 +111,7 @@ class Director:
             self._origin += late  # A live swarm may skip cycles. No later spell is cut short.
             due.append(self._events.popleft())
             await self._do(due[-1])
+        self._acted = cycle if due else None
         if due:
             self._watched = [Recovery(event, cycle) for event in due]
             self.recoveries += self._watched

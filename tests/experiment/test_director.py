@@ -70,6 +70,14 @@ async def test_a_late_event_puts_off_the_rest(direct, world):
     assert world.notes == [(21, "loss", 0.3), (26, "loss", 0)]
 
 
+async def test_the_time_that_an_event_takes_is_no_part_of_its_spell(direct, world):
+    director = direct("at = 2, do = 'loss', share = 0.3, cycles = 5")
+    await play(director, world, 2)
+    world.cycle += 9
+    await play(director, world, 99)
+    assert world.notes == [(2, "loss", 0.3), (16, "loss", 0)]
+
+
 async def test_a_recovery_must_hold_to_count(direct, world):
     dips = {6: 0.2, 7: 0.96, 8: 0.99, 9: 0.95, 10: 0.9}
     assert await play(direct("at = 5, do = 'kill', share = 0.5"), world, 99, dips) == [6]
