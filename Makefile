@@ -1,21 +1,21 @@
 # Each target sets up .venv first, and again whenever pyproject.toml changes.
 PYTHON ?= python3
 BIN := .venv/bin
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: swarm test lint bench
 
 swarm: .venv/.run
 	$(BIN)/slacerd swarm $(ARGS)
 
-# Tests start hundreds of daemons, and mostly wait for them: so compile once, and run side by side.
-test: .venv/.dev
-	@$(BIN)/python -m compileall -q slacerd
+# Tests start hundreds of daemons, and mostly wait for them: so they run side by side.
+test: .venv/.test
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-bench: .venv/.dev
+bench: .venv/.bench
 	$(BIN)/python -m bench $(ARGS)
 
-lint: .venv/.dev
+lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
@@ -25,8 +25,9 @@ lint: .venv/.dev
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+# Compiling every module of these would take longer than fetching them, and few are ever imported.
+.venv/.test .venv/.lint .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	@touch $@ .venv/.run
 
 # pip is the last thing that venv makes, so a half-made environment is made again.

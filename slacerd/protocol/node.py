@@ -88,7 +88,7 @@ class Node:
         return None
 
     def suspect(self, peer: Contact) -> None:
-        """It may be dead, so pass on no link to it until it speaks. Copying would keep such alive."""
+        """It may be dead, so pass on no link to it until it speaks, or copies keep that alive."""
         for overlay in self.overlays.values():
             if link := overlay.links.held.get(peer.id):
                 link.suspect = True
