@@ -13,7 +13,7 @@ x-slacerd: &slacerd
   restart: on-failure
 
 x-rules: &rules
-  # Two cores keep this pace with up to about 700 peers. For more, lengthen it in proportion.
+  # Two cores run about 150 peers for each second of a cycle. For more peers, lengthen it.
   SLACERD_CYCLE: ${CYCLE:-4}
   SLACERD_RULES: ${RULES:-paper}
   SLACERD_STRATEGY: defect

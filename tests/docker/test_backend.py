@@ -5,6 +5,7 @@ import json
 import os
 import re
 import signal
+from itertools import dropwhile
 
 import pytest
 
@@ -14,7 +15,7 @@ from tests.support import SLACERD, Process, eventually
 
 pytestmark = pytest.mark.system
 
-CALM = ("--strategy", "cooperate", "--m", 0, "--until", "never", "--cycle", 0.5)
+CALM = ("--strategy", "cooperate", "--m", 0, "--until", "never", "--cycle", 0.4)
 ADMINISTRATOR = ("run", "--rm", "--network=none", "--user=0", "--cap-add=NET_ADMIN")
 # The harness, on a host whose firewall has room for no flows.
 CRAMPED = (
@@ -32,7 +33,7 @@ def swarm(image, tmp_path):
             (tmp_path / "scenario.toml").write_text(scenario)
             arguments += ("--scenario", tmp_path / "scenario.toml")
         backend = ("--backend", "docker", "--image", image, "--out", tmp_path, "--json")
-        return Process("swarm", *backend, *CALM, *arguments, **options)
+        return Process("swarm", *backend, *CALM, "--cycles", 10_000, *arguments, **options)
 
     return swarm
 
@@ -47,43 +48,45 @@ def containers(site):
 
 def test_partitions_loss_and_kills_are_real_and_ctrl_c_leaves_nothing(swarm, tmp_path):
     scenario = """event = [
-        {at = 4, do = "partition", cycles = 14},
-        {at = 30, do = "loss", share = 1, cycles = 12},
-        {at = 50, do = "replace", share = 0.5},
+        {at = 4, do = "replace", share = 0.5},
+        {at = 8, do = "partition", cycles = 12},
+        {at = 36, do = "loss", share = 1},
     ]"""
+
+    def largest(event):
+        """The largest component in each whole snapshot since. No fault hits the collector."""
+        with (tmp_path / "metrics.csv").open() as file:
+            rows = list(dropwhile(lambda row: event not in row["events"], csv.DictReader(file)))
+        return [float(row["largest_component"]) for row in rows if row["answered"] == "24"]
+
     with swarm("--peers", 24, "--per-container", 12, scenario=scenario) as harness:
         site = site_of(harness)
-        harness.until(lambda: "cycle " in harness.stderr.partition("to ask one")[2])
+        harness.until(lambda: "to ask one" in harness.stderr)
         before = containers(site)
-        harness.until(lambda: "peers 24\n" in harness.stderr.partition("event: replace")[2])
-        after = containers(site)
+        harness.until(lambda: "event: replace" in harness.stderr)
+        # The third had waited, empty, for the replacements.
+        assert len(before) == 3
+        harness.until(lambda: len(before & containers(site)) == 2)
+        harness.until(lambda: "event: heal" in harness.stderr)
+        harness.until(lambda: largest("heal"))
+        assert min(largest("partition")) <= 0.5
+        harness.until(lambda: max(largest("heal")) > 0.75)
+        # Far below a half, so the loss reaches peers that share a container.
+        harness.until(lambda: min(largest("loss"), default=1) < 0.2)
         os.killpg(harness.pid, signal.SIGINT)
-        harness.wait()
-        assert json.loads(harness.stdout)["asked"] == 24
+        assert harness.wait() == 0
+        assert len(json.loads(harness.stdout)["events"]) == 4
     assert not leftovers(f"slacerd.swarm={site}")
-    # One of the first three waited empty for the replacements.
-    assert (len(before), len(after), len(before & after)) == (3, 2, 2)
-
-    # The largest component in each spell between events. The collector is spared every fault.
-    spells = [[]]
-    with (tmp_path / "metrics.csv").open() as file:
-        for row in csv.DictReader(file):
-            if row["answered"] == "24":
-                spells[-1].append(float(row["largest_component"]))
-            spells += [[] for _ in row["events"].split("; ") if row["events"]]
-    _, split, healed, silenced, *_ = spells
-    assert split[-1] <= 0.5 < max(healed)
-    assert silenced[-1] < 0.25  # So the loss reaches peers that share a container.
 
 
-def test_nothing_outlives_a_harness_that_is_killed(swarm):
+def test_nothing_outlives_a_harness_that_is_killed(swarm, image):
     def tables():
         options = ("--rm", "--network=host", "--user=0", "--cap-add=NET_ADMIN")
-        return docker("run", *options, "--entrypoint=nft", "slacerd-test", "list", "tables")
+        return docker("run", *options, "--entrypoint=nft", image, "list", "tables")
 
     with swarm("--peers", 2, command=CRAMPED) as harness:
         site = site_of(harness)
-        harness.until(lambda: "peers 2\n" in harness.stderr)
+        harness.until(lambda: "peers 2 " in harness.stderr)
         assert len(containers(site)) == 3
         assert site.replace("-", "_") in tables()
         harness.stop(signal.SIGKILL)
