@@ -27,14 +27,17 @@ CHECKOUT = Path(slacerd.__file__).parent.parent
 TIMEOUT, BUILD_TIMEOUT = 180.0, 1800.0  # Seconds.
 MAX_LINE = 4096
 
-# A container may be half created when the pipe ends, so the janitor insists.
+# When the pipe ends, a container may be half created, or half removed. So the janitor insists.
 JANITOR = """
 read -r _
-for _ in 1 2 3 4 5 6 7 8 9 10; do
-    left=$(docker ps --all --quiet --filter "label=$1=$2")
+refusals=0
+for _ in $(seq 300); do
+    left=$(docker ps --all --quiet --filter "label=$1=$2") || exit
     [ -z "$left" ] || { docker rm --force $left; sleep 1; continue; }
     docker network rm "$2"
-    found=$(docker network ls --quiet --filter "label=$1=$2") && [ -z "$found" ] && exit
+    left=$(docker network ls --quiet --filter "label=$1=$2") || exit
+    [ -n "$left" ] || exit 0
+    [ $((refusals += 1)) -lt 10 ] || break
     sleep 1
 done
 exit 1
@@ -219,7 +222,10 @@ async def open_site(image: str, say: Callable[[str], None]) -> AsyncIterator[Sit
             say("removing the containers")
             await janitor.stdin.aclose()
             if await janitor.wait():
-                say(f"warning: some remain; see `docker ps -a --filter label={LABEL}={site.name}`")
+                say(
+                    f"warning: the engine would not remove all of the network {site.name}; "
+                    f"restart Docker, then run `docker network rm {site.name}`"
+                )
             for container in list(site.containers):
                 await container.release()
 
