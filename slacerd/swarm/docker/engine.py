@@ -28,12 +28,13 @@ TIMEOUT, BUILD_TIMEOUT = 180.0, 1800.0  # Seconds.
 MAX_LINE = 4096
 
 # When the pipe ends, a container may be half created, or half removed. So the janitor insists.
+# It takes them one at a time: many at once make the engine miscount, and keep the network for ever.
 JANITOR = """
 read -r _
 refusals=0
 for _ in $(seq 300); do
     left=$(docker ps --all --quiet --filter "label=$1=$2") || exit
-    [ -z "$left" ] || { docker rm --force $left; sleep 1; continue; }
+    [ -z "$left" ] || { for id in $left; do docker rm --force "$id"; done; sleep 1; continue; }
     docker network rm "$2"
     left=$(docker network ls --quiet --filter "label=$1=$2") || exit
     [ -n "$left" ] || exit 0
