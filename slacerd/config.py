@@ -6,7 +6,6 @@ value is typed and checked here, where an error can still name the flag, variabl
 
 import dataclasses
 import re
-import tomllib
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from slacerd.errors import InputError
 from slacerd.settings import Declared, Settings, check, flag
-from slacerd.text import printable, read_text, suggestion
+from slacerd.text import nearest, open_text, printable, suggestion
 
 FORMAT = 1
 MAX_FILE = 1 << 20
@@ -35,6 +34,8 @@ _EXPECTED: dict[type, str] = {
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
+# What Python makes of bytes that are not UTF-8, in a flag or a variable.
+_UNDECODED = re.compile(r"[\ud800-\udfff]")
 # Kubernetes describes each service in variables, which look like ours if it is named slacerd*.
 _SERVICE = re.compile(
     r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_(TCP|UDP|SCTP)\w*=|PORT=(tcp|udp|sctp)://)"
@@ -86,6 +87,8 @@ class Option:
 
     def _checked(self, value: Any, source: str) -> Given:
         for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, str) and _UNDECODED.search(item):
+                raise InputError(f"{source} must be UTF-8 text, not {item!r:.80}")
             check(source, item, self.declared)
         return Given(value, source)
 
@@ -123,17 +126,17 @@ def variable(name: str) -> str:
 
 def read_small(path: Path) -> str:
     """The text of a file that a person writes, unless it is too large to be one."""
-    try:
-        size = path.stat().st_size
-    except OSError:
-        size = 0  # Reading it will say what is wrong.
-    if size > MAX_FILE:
+    with open_text(path) as file:
+        text = file.read(MAX_FILE + 1)  # A pipe or a device has no size to ask for.
+    if len(text) > MAX_FILE:
         raise InputError(f"{path} is larger than {MAX_FILE >> 20} MiB; is it the right file?")
-    return read_text(path)
+    return text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file's table, less its `format` key, which is checked here."""
+    import tomllib  # Most commands read no file, and start sooner without this.
+
     try:
         table = tomllib.loads(read_small(path))
     except ValueError as error:
@@ -212,7 +215,6 @@ def stray_variables(environ: Mapping[str, str], known: Collection[str]) -> Itera
     for name, value in sorted(environ.items()):
         ours = name.startswith(PREFIX) and not _SERVICE.match(f"{name}={value}")
         if ours and value.strip() and name not in variables:
-            hint = suggestion(name.removeprefix(PREFIX), known)
-            nearest = re.fullmatch(r"did you mean '(\w+)'\?", hint)
-            hint = f"did you mean {variable(nearest[1])}?" if nearest else "see --help"
+            match = nearest(name.removeprefix(PREFIX), known)
+            hint = f"did you mean {variable(match)}?" if match else "see --help"
             yield f"{printable(name)} is not a setting and is ignored; {hint}"

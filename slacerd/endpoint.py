@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from slacerd.errors import InputError
 
+PEER_PORT, CONTROL_PORT, METRICS_PORT, DASHBOARD_PORT = 7470, 7471, 7472, 7473
+
 _BRACKETED = re.compile(r"\[([^\]]*)\](?::(.*))?")
 _NAME = re.compile(r"([a-z0-9_-]{1,63}\.)*(?![0-9]+\.?$)[a-z0-9_][a-z0-9_-]{0,62}\.?")
 
@@ -49,6 +51,15 @@ class Endpoint(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_wildcard(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    @property
+    def nearby(self) -> "Endpoint":
+        """Where a program on this machine reaches what listens here."""
+        return Endpoint("127.0.0.1", self.port) if self.is_wildcard else self
 
     @property
     def is_loopback(self) -> bool:

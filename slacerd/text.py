@@ -4,6 +4,7 @@ import codecs
 import difflib
 import io
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from slacerd.errors import InputError
@@ -27,20 +28,21 @@ def _encoding(head: bytes) -> str:
     return "utf-16-be" if head[:1] == b"\0" else "utf-8-sig"
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """Yield a file's lines, whichever Unicode encoding and line ending it was saved with."""
+@contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """A file with plain newlines, whichever Unicode encoding and line ending it was saved with."""
     try:
         with path.open("rb") as raw:
-            yield from io.TextIOWrapper(raw, _encoding(raw.peek(4)))
+            yield io.TextIOWrapper(raw, _encoding(raw.peek(4)))
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_text(path: Path) -> str:
-    """The whole of a small file, with plain newlines."""
-    return "".join(read_lines(path))
+def read_lines(path: Path) -> Iterator[str]:
+    with open_text(path) as file:
+        yield from file
 
 
 def printable(text: str) -> str:
@@ -48,9 +50,14 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known name that a word is most likely a slip for, if any."""
+    return next(iter(difflib.get_close_matches(word.lower(), sorted(known), n=1)), None)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of an error about a misspelt name: its nearest match, or else the choices."""
     names = sorted(known)
-    if nearest := difflib.get_close_matches(word.lower(), names, n=1):
-        return f"did you mean {nearest[0]!r}?"
+    if match := nearest(word, names):
+        return f"did you mean {match!r}?"
     return "choose from " + ", ".join(names)

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from slacerd import __version__
+from slacerd.cli.plain import PlainCommand, PlainGroup
 from slacerd.errors import InputError, SlacerdError
 from slacerd.text import printable
 
@@ -40,13 +41,14 @@ def _root(
 ) -> None:
     """A peer-to-peer daemon that finds its own trustworthy neighbours.
 
-    A setting is a flag, a SLACERD_* variable or a key in the --config file, in that order.
+    A flag beats its SLACERD_* variable, which beats its key in the --config file.
     """
 
 
 def build(only: str | None = None) -> typer.Typer:
     """Every command, or `only` the one of that name, which starts sooner."""
     app = typer.Typer(
+        cls=PlainGroup,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
@@ -61,7 +63,10 @@ def build(only: str | None = None) -> typer.Typer:
             if isinstance(function, typer.Typer):
                 app.add_typer(function, name=name, rich_help_panel=heading)
             else:
-                app.command(name, rich_help_panel=heading, hidden=heading is None)(function)
+                hidden = heading is None
+                app.command(name, cls=PlainCommand, rich_help_panel=heading, hidden=hidden)(
+                    function
+                )
     return app
 
 
@@ -96,7 +101,9 @@ def _explain(error: BaseException) -> int:
     elif hasattr(error, "format_message"):  # Typer's usage errors have no public base class.
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "slacerd"
-        message, status = f"{error.format_message()} See `{command} --help`.", 2
+        cause = error.format_message().removesuffix(".")
+        stop = "" if cause.endswith("?") else "."
+        message, status = f"{cause}{stop} See `{command} --help`.", 2
     elif isinstance(error, KeyboardInterrupt | typer.Abort):
         return 130
     elif isinstance(error, BrokenPipeError):

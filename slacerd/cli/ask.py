@@ -6,26 +6,31 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from slacerd.cli.options import with_settings
-from slacerd.daemon.settings import PEER_PORT, ControlPort, Network
-from slacerd.endpoint import Endpoint
+from slacerd.cli.options import AsJson, with_settings
+from slacerd.daemon.settings import ControlPort, Network
+from slacerd.endpoint import PEER_PORT, Endpoint
+from slacerd.errors import InputError
 from slacerd.text import printable
 
 if TYPE_CHECKING:
     from slacerd.client import Client
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Overlay = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which application. Default: the peer's first.")
 ]
-Index = Annotated[int, typer.Option(metavar="N", help="Which of the daemon's peers, from 0.")]
+Index = Annotated[
+    int,
+    typer.Option(
+        metavar="N", show_default=False, help="Which of the daemon's peers. Default: 0, the first."
+    ),
+]
 
 
 def connect(given: Mapping[str, Any]) -> "Client":
     from slacerd.client import Client
 
     port = ControlPort.pick(given)
-    return Client(port.endpoint(), port.token())
+    return Client(str(port.endpoint()), port.token())
 
 
 @with_settings(Network, without=["join"])
@@ -40,6 +45,8 @@ def query(
 
     from slacerd.daemon.query import get_state
 
+    if overlay and not overlay.isprintable():
+        raise InputError(f"--overlay must be an application's name, not {overlay!r:.80}")
     endpoint = Endpoint.parse(address, PEER_PORT, "127.0.0.1")
     state = trio.run(get_state, endpoint, overlay or "", Network.pick(given).keys())
     print(json.dumps(state) if as_json else _show(state))

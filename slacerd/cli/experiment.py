@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from slacerd.apps.loader import GROUPS
-from slacerd.cli.ask import AsJson
-from slacerd.cli.options import with_settings
+from slacerd.cli.options import AsJson, with_settings
 from slacerd.cli.show import show_progress, show_summary
 from slacerd.config import options_of
 from slacerd.daemon.settings import Network

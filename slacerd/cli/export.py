@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from slacerd.cli.measure import SnapshotFile, snapshots_in
 from slacerd.errors import InputError, SlacerdError
 
 if TYPE_CHECKING:
@@ -13,10 +14,7 @@ if TYPE_CHECKING:
 
 
 def export(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="A snapshot file, or the --out directory of a run."),
-    ],
+    file: SnapshotFile,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write here. Default: standard output."),
@@ -30,8 +28,7 @@ def export(
     from slacerd.analysis.graphml import graphml
     from slacerd.analysis.snapshot import read_last_snapshot
 
-    if file.is_dir():
-        file /= "snapshots.jsonl"
+    file = snapshots_in(file)
     snapshot = read_last_snapshot(file) if at is None else _snapshot_at(file, at)
     lines = (line.encode() for line in graphml(snapshot))
     if out is None:

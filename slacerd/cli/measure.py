@@ -1,28 +1,34 @@
 """`slacerd measure`: the measures of a snapshot file."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from slacerd.cli.options import AsJson
 from slacerd.cli.show import show_measures
 from slacerd.text import printable
 
+SnapshotFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A snapshot file, or the --out directory of a run.")
+]
+
+
+def snapshots_in(path: Path) -> Path:
+    return path / "snapshots.jsonl" if os.path.isdir(path) else path
+
 
 def measure(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="A snapshot file, or the --out directory of a run."),
-    ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
+    file: SnapshotFile,
+    as_json: AsJson = False,
     each: Annotated[bool, typer.Option("--all", help="Measure every snapshot.")] = False,
 ) -> None:
     """Measure the last snapshot of a file: cooperation, CCP, clustering and path lengths."""
     from slacerd.analysis import measures, snapshot
 
-    if file.is_dir():
-        file /= "snapshots.jsonl"
+    file = snapshots_in(file)
     snapshots = snapshot.read_snapshots(file) if each else [snapshot.read_last_snapshot(file)]
     results = ((one.overlay, one.cycle, measures.measure(one)) for one in snapshots)
     if as_json:

@@ -21,6 +21,7 @@ from slacerd.errors import InputError
 from slacerd.settings import Settings, flag
 
 Command = Callable[..., None]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 _METAVARS: dict[type, str] = {int: "N", float: "X", Path: "PATH"}
 _CONFIG = typer.Option("--config", metavar="FILE", help="Read settings from this TOML file.")
@@ -30,18 +31,18 @@ _known: set[str] = set()
 
 
 def with_settings(
-    *groups: type[Settings], only: Collection[str] | None = None, without: Collection[str] = ()
+    *groups: type[Settings], without: Collection[str] = ()
 ) -> Callable[[Command], Command]:
     """Give a command `--config`, and a flag for each field of the groups.
 
-    The command's first parameter receives the settings that were set, for `Group.pick`. `only`
-    and `without` name fields to keep or leave out. Where groups share a name, the first has it.
+    The command's first parameter receives the settings that were set, for `Group.pick`. `without`
+    names fields to leave out. Where groups share a name, the first has it.
     """
     options: dict[str, config.Option] = {}
     parameters = [_keyword("config_file", Annotated[str | None, _CONFIG])]
     for group in groups:
         for name, option in config.options_of(group).items():
-            if name not in options and name not in without and (only is None or name in only):
+            if name not in options and name not in without:
                 options[name] = option
                 parameters.append(_flag(option, _title(group)))
     _known.update(options)
@@ -74,7 +75,7 @@ def _gather(
         print(f"warning: {warning}", file=sys.stderr)
     file = file or os.environ.get(config.variable("config"), "").strip()
     path = Path(os.path.expanduser(file)) if file else None
-    # Some versions of typer give an empty list for a repeatable flag that is absent.
+    # Some versions of Typer give an empty list for a repeatable flag that is absent.
     flags = {name: value for name, value in flags.items() if value != []}
     return config.gather(options, flags, os.environ, path, _known)
 
@@ -107,7 +108,9 @@ def _flag(option: config.Option, panel: str) -> inspect.Parameter:
         default = None if default is None else "on" if default else "off"
     elif option.kind is tuple:
         hint, default = list[str] | None, ", ".join(default or ())
-    if default not in (None, ""):
+    elif isinstance(default, float):
+        default = f"{default:g}"
+    if default not in (None, "") and "Default:" not in declared.help:
         words.append(f"Default: {default}.")
     info = typer.Option(
         names,

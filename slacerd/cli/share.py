@@ -9,22 +9,30 @@ from typing import Annotated, Any
 
 import typer
 
-from slacerd.cli.ask import AsJson, Index, connect
-from slacerd.cli.options import with_settings
+from slacerd.cli.ask import Index, connect
+from slacerd.cli.options import AsJson, with_settings
+from slacerd.cli.plain import PlainCommand, PlainGroup
 from slacerd.daemon.settings import ControlPort
 from slacerd.errors import InputError, SlacerdError
 from slacerd.text import printable
 
-share = typer.Typer(help="Search for files through friends, and fetch them.")
+share = typer.Typer(cls=PlainGroup, help="Search for files through friends, and fetch them.")
+
+WAIT, REDRAW = 2.0, 0.25  # Seconds.
 
 Wait = Annotated[
-    float, typer.Option(metavar="SECONDS", min=0.01, max=60, help="How long a search takes.")
+    float,
+    typer.Option(
+        metavar="SECONDS",
+        min=0.01,
+        max=60,
+        show_default=False,
+        help=f"How long a search takes. Default: {WAIT:g}.",
+    ),
 ]
 
-REDRAW = 0.25  # Seconds.
 
-
-@share.command("list")
+@share.command("list", cls=PlainCommand)
 @with_settings(ControlPort)
 def list_files(given: dict[str, Any], peer: Index = 0, as_json: AsJson = False) -> None:
     """List the files that the daemon offers."""
@@ -32,16 +40,18 @@ def list_files(given: dict[str, Any], peer: Index = 0, as_json: AsJson = False) 
         _print(client.share_list(peer), as_json)
 
 
-@share.command()
+@share.command(cls=PlainCommand)
 @with_settings(ControlPort)
 def search(
     given: dict[str, Any],
-    words: Annotated[list[str], typer.Argument(help="Parts of a file's name, or its hash.")],
+    words: Annotated[
+        list[str], typer.Argument(metavar="WORDS", help="Parts of a file's name, or its hash.")
+    ],
     hops: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, help="How far to go. Default: the daemon's limit."),
     ] = None,
-    wait: Wait = 2.0,
+    wait: Wait = WAIT,
     peer: Index = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -53,16 +63,20 @@ def search(
         raise SlacerdError("nothing was found; try fewer words, or a longer --wait")
 
 
-@share.command()
+@share.command(cls=PlainCommand)
 @with_settings(ControlPort)
 def get(
     given: dict[str, Any],
-    hash: Annotated[str, typer.Argument(help="The file's SHA-256, as a search shows it.")],
+    hash: Annotated[
+        str, typer.Argument(metavar="HASH", help="The file's SHA-256, as a search shows it.")
+    ],
     name: Annotated[
         str | None,
-        typer.Option("--name", metavar="NAME", help="Default: the holder's name for it."),
+        typer.Option(
+            "--name", metavar="NAME", help="Save it under this name. Default: the holder's."
+        ),
     ] = None,
-    wait: Wait = 2.0,
+    wait: Wait = WAIT,
     peer: Index = 0,
     as_json: AsJson = False,
 ) -> None:

@@ -5,13 +5,12 @@ import json
 import os
 import sys
 from collections.abc import Mapping
-from itertools import islice
 from typing import Annotated, Any
 
 import typer
 
-from slacerd.cli.ask import AsJson, Index, Overlay, connect
-from slacerd.cli.options import with_settings
+from slacerd.cli.ask import Index, Overlay, connect
+from slacerd.cli.options import AsJson, with_settings
 from slacerd.daemon.settings import ControlPort
 from slacerd.errors import InputError, SlacerdError
 from slacerd.protocol.messages import MAX_PAYLOAD
@@ -32,24 +31,29 @@ def events(
     overlay: Overlay = None,
     peer: Index = 0,
     earlier: Annotated[
-        bool, typer.Option("--earlier", help="Begin with those that the daemon has kept.")
+        bool, typer.Option("--earlier", help="Begin with the past events that the daemon has kept.")
     ] = False,
     count: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=sys.maxsize, help="Stop after so many.")
+        int | None, typer.Option(metavar="N", min=1, help="Stop after this many events.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
 ) -> None:
     """Follow a daemon's friends, its strategy and the messages for its sidecar."""
     with connect(given) as client:
-        for event in islice(client.follow("start" if earlier else None, overlay, peer), count):
+        stream = client.follow("start" if earlier else None, overlay, peer)
+        for number, event in enumerate(stream, 1):
             readable = _readable(event)
             print(json.dumps(readable) if as_json else printable(_line(readable)), flush=True)
+            if number == count:
+                break
 
 
 @with_settings(ControlPort)
 def send(
     given: dict[str, Any],
-    message: Annotated[str, typer.Argument(help="The message, or - to read it from stdin.")],
+    message: Annotated[
+        str, typer.Argument(metavar="MESSAGE", help="The message, or - to read it from stdin.")
+    ],
     friend: Friend = None,
     overlay: SidecarOverlay = None,
     peer: Index = 0,
@@ -70,7 +74,10 @@ def send(
 @with_settings(ControlPort)
 def report(
     given: dict[str, Any],
-    payoff: Annotated[float, typer.Argument(help="What it was worth. Put -- before a minus.")],
+    payoff: Annotated[
+        float,
+        typer.Argument(metavar="PAYOFF", help="What it was worth. Put -- before a negative one."),
+    ],
     friend: Friend = None,
     refused: Annotated[
         bool, typer.Option("--refused", help="The friend refused to cooperate.")

@@ -62,6 +62,10 @@ def test_a_bad_setting_of_the_peers(command, flags, cause):
         ("collect", "--join"),
         ("query", "HOST:PORT"),
         ("query 127.0.0.1:http", "127.0.0.1:http"),
+        ("query 127.0.0.1:1 --overlay \udcff", "--overlay"),
+        ("status --peer first", "--peer"),
+        ("events --count 0", "--count"),
+        ("status --xyzzy", ". See `slacerd status --help`."),
         ("status --control 127.0.0.1:70000", "--control"),
     ],
 )

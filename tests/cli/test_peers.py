@@ -196,4 +196,12 @@ def test_a_peer_never_imports_the_numerical_libraries(patient):
         assert peer.stop() == 0
         imported = set(re.findall(r"^import time:.*\| +(\w+)", peer.stderr, re.MULTILINE))
     assert {"trio", "msgpack"} <= imported
-    assert not imported & {"numpy", "scipy", "matplotlib", "numba"}
+    assert not imported & {"numpy", "scipy", "matplotlib", "numba", "pydantic"}
+
+
+def test_query_imports_only_what_it_needs(patient):
+    command = [sys.executable, "-X", "importtime", "-m", "slacerd", "query", patient.address]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = set(re.findall(r"^import time:.*\| +(\w+)", result.stderr, re.MULTILINE))
+    assert {"trio", "msgpack"} <= imported
+    assert not imported & {"pydantic", "rich", "structlog", "hypercorn", "numpy"}

@@ -73,3 +73,12 @@ def test_whatever_parses_is_written_so_that_it_parses_the_same(text):
         return
     assert Endpoint.parse(str(endpoint), 1) == endpoint
     assert endpoint.host.encode("idna")  # As the resolver will.
+
+
+@pytest.mark.parametrize(
+    ("text", "nearby"),
+    [("[::]:9", "127.0.0.1:9"), ("0.0.0.0:9", "127.0.0.1:9"), ("[::1]:9", "[::1]:9")],
+)
+def test_only_a_wildcard_is_reached_somewhere_else(text, nearby):
+    endpoint = Endpoint.parse(text, 1)
+    assert (str(endpoint.nearby), endpoint.is_wildcard) == (nearby, text != nearby)

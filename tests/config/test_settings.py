@@ -50,7 +50,7 @@ def boil(given):
 
 
 @app.command()
-@with_settings(Toaster, KettleSettings, only=("slices", "browning", "tea"), without=("browning",))
+@with_settings(Toaster, KettleSettings, without=("browning", "cup_count"))
 def toast(given, bread: str, loud: Annotated[bool, typer.Option("--loud")] = False):
     seen.append((given, bread, loud))
 
@@ -171,6 +171,11 @@ def test_a_bad_file_is_one_line_that_names_it(toml, text, message):
     assert "\n" not in str(caught.value)
 
 
+def test_a_file_without_an_end_is_not_read_to_it():
+    with pytest.raises(InputError, match="larger than 1 MiB"):
+        invoke("boil", "--config", "/dev/zero")
+
+
 def test_a_missing_file_is_an_error(tmp_path):
     with pytest.raises(InputError, match=r"cannot read .*absent"):
         invoke("boil", "--config", tmp_path / "absent")
@@ -183,6 +188,7 @@ def test_a_missing_file_is_an_error(tmp_path):
         (["--cup-count", "x"], {}, "--cup-count must be a whole number, not 'x'"),
         ([], {"SLACERD_FILL": "0,5"}, "SLACERD_FILL must be a number, not '0,5'"),
         ([], {"SLACERD_WHISTLE": "2"}, "SLACERD_WHISTLE must be true or false, not '2'"),
+        (["--label", "th\udce9"], {}, r"--label must be UTF-8 text, not 'th\udce9'"),
         (["--label", "coffee"], {}, "--label cannot be coffee"),
         (
             [],
