@@ -1,0 +1,163 @@
+"""The manual's examples, run. Ports are free ones, and experiments are shrunk."""
+
+import importlib
+import json
+import re
+import sys
+import textwrap
+import tomllib
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import trio
+
+from slacerd import config
+from slacerd.apps import Application
+from slacerd.experiment.scenario import read_scenario
+from tests.docs.pages import PAGES, ROOT, code, command_lines
+from tests.promises.commands import commands, settings
+from tests.support import Daemon, Process, eventually, invoke
+
+CONTROL = "127.0.0.1:7471"
+# Each Python example that is no file of examples/, by words that only it has.
+RUN_HERE = {"README.md": "peer.links()", "control.md": "peer.follow()", "applications.md": "crunch"}
+
+
+def example(page):
+    (text,) = (c.text for c in code("python") if c.page.name == page and RUN_HERE[page] in c.text)
+    return text
+
+
+def python(page, control):
+    assert CONTROL in example(page)
+    return Process(example(page).replace(CONTROL, control), command=(sys.executable, "-u", "-c"))
+
+
+def test_every_python_example_is_run():
+    files = [path.read_text() for path in ROOT.glob("examples/**/*.py")]  # tests/apps runs these.
+    run = {*files, *map(example, RUN_HERE)}
+    assert [(c.page.name, c.text[:60]) for c in code("python") if c.text not in run] == []
+
+
+def test_the_peers_of_the_readme_link_up_and_answer():
+    shell = (piece for piece in code("sh") if piece.page == PAGES[0] and "docker" not in piece.text)
+    lines = [words for piece in shell for words in command_lines(piece)]
+    free, daemons = {}, []  # Each address in the README, and the one that stands for it here.
+
+    def moved(words):
+        pairs = pairwise(["", *words])
+        return [free[w] if before in ("--join", "--control", "query") else w for before, w in pairs]
+
+    with ExitStack() as held:
+        for words in (words[1:] for words in lines if words[0] == "run"):
+            given = dict(zip(words[::2], words[1::2], strict=True))
+            listen, control = given.pop("--listen"), given.pop("--control", CONTROL)
+            daemon = held.enter_context(Daemon(*moved(w for pair in given.items() for w in pair)))
+            assert not {listen, control} & free.keys()
+            free |= {listen: daemon.address, control: daemon.control}
+            daemons.append(daemon)
+        assert len(daemons) == 3
+
+        def names_a_friend(printed):
+            return sum(daemon.id in printed for daemon in daemons) >= 2
+
+        def answer(words):
+            default = [] if words[0] == "query" or "--control" in words else ["--control", CONTROL]
+            done = invoke(*moved(words + default))
+            assert done.returncode == 0, done.stderr
+            return done.stdout
+
+        def printed_by_python():
+            with python("README.md", free[CONTROL]) as program:
+                assert program.wait() == 0
+                return program.stdout
+
+        questions = [words for words in lines if words[0] in ("query", "status", "links")]
+        assert len(questions) >= 3
+        for words in questions:
+            eventually(lambda words=words: names_a_friend(answer(words)))
+        assert eventually(lambda: re.match(r"(cooperate|defect) \[\{'id'", printed_by_python()))
+
+
+def test_the_client_example_reports_on_each_message():
+    pair = ("--app", "external", "--peers", 2, "--m", 0)
+    with Daemon(*pair) as daemon, python("control.md", daemon.control) as program:
+
+        def reported():
+            daemon.call("send", b"hello", None, None, 1)
+            return daemon.status()["utility"] == 1
+
+        assert daemon.status()["utility"] == 0
+        program.until(reported)
+        assert program.stdout.startswith("cooperate [")
+
+
+async def test_the_example_of_slow_work_answers_in_notes_and_is_bounded():
+    names = {"Application": Application, "trio": trio, "crunch": bytes.upper}
+    exec(f"class Slow(Application):\n{textwrap.indent(example('applications.md'), '    ')}", names)
+    tell, told = trio.open_memory_channel(1000)
+    app = names["Slow"](SimpleNamespace(tell=lambda *note: tell.send_nowait(note)), {})
+    answers = [app.on_request("friend", b"job") for _ in range(1000)]
+    assert (answers[0], answers[-1]) == (b"taken", b"busy")
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(app.serve)
+        assert await told.receive() == ("friend", b"JOB")
+        nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("piece", code("toml"), ids=lambda piece: piece.page.name)
+def test_a_toml_example_is_read(piece, tmp_path, monkeypatch):
+    file, table = tmp_path / "example.toml", tomllib.loads(piece.text)
+    file.write_text(piece.text)
+    if "event" in table:
+        assert len(read_scenario(file).events) >= len(table["event"])
+    elif "project" in table:
+        assert piece.text in (ROOT / "examples/plugin/pyproject.toml").read_text()
+        monkeypatch.syspath_prepend(ROOT / "examples/plugin")
+        ((name, target),) = table["project"]["entry-points"]["slacerd.apps"].items()
+        module, _, kind = target.partition(":")
+        assert getattr(importlib.import_module(module), kind).name == name
+    else:
+        options = {n: o for command in commands().values() for n, o in settings(command).items()}
+        assert len(config.gather(options, {}, {}, file)) == len(table.keys() - {"format"})
+
+
+@pytest.mark.parametrize("piece", code("json"), ids=lambda piece: piece.page.name)
+def test_a_json_example_is_json(piece):
+    assert json.loads(piece.text)
+
+
+def shown(*names):
+    blocks = code("sh", "")
+    return [words for piece in blocks for words in command_lines(piece) if words[0] in names]
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    (tmp_path / "scenarios").symlink_to(ROOT / "scenarios")
+    monkeypatch.syspath_prepend(ROOT / "examples/plugin")
+    monkeypatch.chdir(tmp_path)
+
+
+# The cycle engine would be compiled first, which takes longer than all of these.
+@pytest.mark.parametrize("words", [w for w in shown("sim") if "cycle" not in w], ids=" ".join)
+def test_a_simulation_runs(words, elsewhere):
+    words = ["slacerd_primes:Primes" if word == "primes" else word for word in words]
+    soon = ("--until", 0.01, "--m", 0.5)  # A goal that chance meets.
+    done = invoke(*words, "--peers", 6, "--games", 1, "--cycles", 80, *soon, "--json")
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["peers"] == 6
+
+
+def test_a_run_is_measured_and_exported(elsewhere):
+    small = ("--peers", 6, "--cycles", 40, "--every", 5, "--until", "never")
+    assert invoke("sim", *small, "--out", "run").returncode == 0
+    lines = shown("measure", "export")
+    assert len(lines) >= 3
+    for words in lines:
+        done = invoke(*words)
+        assert done.returncode == 0, done.stderr
+        assert "cooperat" in (done.stdout or Path(words[words.index("--out") + 1]).read_text())

@@ -1,0 +1,105 @@
+"""All that the manual names exists: pages, headings, files, commands, flags and variables."""
+
+import re
+
+import pytest
+
+from slacerd import config
+from tests.docs.pages import PAGES, ROOT, anchors, code, command_lines, links, tokens
+from tests.promises.commands import commands, flags, settings
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+# What a reader replaces, where it must be a number or one of a few names.
+STAND_INS = {"N": "2", "S": "2", "K": "2", "PAYOFF": "1", "COMMAND": "run"}
+
+
+def on(page, *languages):
+    return [piece for piece in code(*languages) if piece.page == page]
+
+
+@each_page
+def test_every_link_leads_somewhere(page):
+    dead = []
+    for link in links(page):
+        if not re.match("https?:", link):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                dead.append(link)
+    assert dead == []
+
+
+def test_the_table_in_the_readme_has_every_page():
+    found = tokens(PAGES[0])
+    last_table = found[max(n for n, one in enumerate(found) if one.type == "table_open") :]
+    listed = {one.attrs["href"] for one in last_table if one.type == "link_open"}
+    assert {f"docs/{page.name}" for page in PAGES[1:]} - listed == set()
+
+
+@each_page
+def test_every_file_of_the_project_that_is_named_exists(page):
+    folders = [path.name for path in (*ROOT.glob("*/"), *ROOT.glob("slacerd/*/"))]
+    path = rf"(?<![\w/.-])(?:{'|'.join(map(re.escape, folders))})/[\w/.-]+\.(?:py|toml|yml|sh|txt)"
+    named = {name for piece in on(page) for name in re.findall(path, piece.text)}
+    assert [n for n in named if not any((at / n).exists() for at in (ROOT, ROOT / "slacerd"))] == []
+
+
+def check(words, whole):
+    """Read a command line as slacerd does, up to the point of running it."""
+    words = [STAND_INS.get(word, word) for word in words]
+    name = max((name for name in commands() if tuple(words[: len(name)]) == name), key=len)
+    command, rest = commands()[name], words[len(name) :]
+    if rest in (["--help"], ["--version"]) or not (rest or whole):
+        return
+    assert not hasattr(command, "commands"), "no such command"
+    if not whole and rest[-1] in flags(command):  # A sentence may name a flag without a value.
+        assert {word for word in rest if word.startswith("--")} <= flags(command), "no such flag"
+        return
+    given = command.make_context("slacerd", rest).params
+    given = {key: list(v) if isinstance(v, tuple) else v for key, v in given.items() if v != ()}
+    config.gather(settings(command), given, {}, None)
+
+
+@each_page
+def test_every_command_line_is_accepted(page):
+    refused = {}
+    for piece in on(page, "sh", "console", "ini", "", "inline"):
+        for words in command_lines(piece):
+            try:
+                check(words, whole=piece.language != "inline")
+            except Exception as error:
+                refused[" ".join(words)] = repr(error)
+    assert refused == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["rnu", "run --lisen :1", "run --rules stable", "sim --peers 1", "query", "share fetch x"],
+)
+def test_a_wrong_command_line_would_be_noticed(line):
+    with pytest.raises(Exception, match=r"(?i)no such|cannot be|must be|missing"):
+        check(line.split(), whole=True)
+
+
+def test_every_command_is_shown_somewhere():
+    shown = [words for piece in code() for words in command_lines(piece)]
+    leaves = [name for name, command in commands().items() if not hasattr(command, "commands")]
+    assert [n for n in leaves if not any(tuple(words[: len(n)]) == n for words in shown)] == []
+
+
+@each_page
+def test_every_flag_and_variable_exists(page):
+    known = {flag for command in commands().values() for flag in flags(command)}
+    names = {name for command in commands().values() for name in settings(command)}
+    known |= {config.variable(name) for name in (*names, "config")}
+    if page.name == "performance.md":
+        bench = "".join(file.read_text() for file in ROOT.glob("bench/*.py"))
+        known |= set(re.findall(r'"(--[\w-]+)"', bench))
+    if page.name == "containers.md":
+        known.add("--scale")  # Compose's.
+    named = {name for piece in on(page) for name in re.findall(r"SLACERD_[A-Z_]+", piece.text)}
+    for piece in on(page, "inline"):
+        if piece.text.startswith("--"):
+            named |= set(re.findall(r"(?<!\S)--[\w-]+", piece.text))
+    assert named - known == set()
