@@ -5,6 +5,7 @@ value is typed and checked here, where an error can still name the flag, variabl
 """
 
 import dataclasses
+import os
 import re
 import typing
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -98,7 +99,7 @@ class Option:
 
 
 def _path(text: str) -> Path:
-    if not text or "\0" in text:
+    if not text or b"\0" in os.fsencode(text):  # Raises ValueError too, if the locale cannot.
         raise ValueError(text)
     try:
         return Path(text).expanduser()

@@ -1,6 +1,7 @@
 """The commands. They parse, call and print; each is the function of its name in a module here."""
 
 import importlib
+import io
 import os
 import sys
 from typing import Annotated
@@ -71,6 +72,8 @@ def build(only: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A peer's text may not fit the locale.
     sys.exit(_run(sys.argv[1:] or ["--help"]))
 
 

@@ -1,5 +1,6 @@
 """Bad input gets one line that names the cause, and the right exit status."""
 
+import json
 import socket
 
 import pytest
@@ -75,6 +76,22 @@ def test_bad_usage(command, cause):
 
 def test_a_real_process_prints_the_same_one_line():
     refused(slacerd(*RUN, env={"SLACERD_W": 2}), 2, "SLACERD_W", "between 0 and 1")
+
+
+ASCII = {"LC_ALL": "C", "PYTHONUTF8": 0, "PYTHONCOERCECLOCALE": 0}
+
+
+def test_a_path_that_the_locale_cannot_spell(tmp_path):
+    file = tmp_path / "peer.toml"
+    file.write_text(f"data_dir = '{tmp_path}/données'", "utf-8")
+    refused(slacerd(*RUN, "--config", file, env=ASCII), 2, "data_dir", "must be a path")
+
+
+def test_text_that_the_locale_cannot_spell_is_escaped(tmp_path):
+    file = tmp_path / "snapshots.jsonl"
+    peers = [{"id": "a", "strategy": "cooperate", "cooperative": True, "links": []}]
+    file.write_text(json.dumps({"format": 1, "overlay": "thé", "cycle": 0, "peers": peers}))
+    assert slacerd("measure", file, env=ASCII).stdout.startswith(r"overlay th\xe9, cycle 0")
 
 
 @pytest.mark.parametrize(
