@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from slacerd.errors import InputError
-from slacerd.experiment.plan import Plan
+from slacerd.experiment.plan import MAX_PEERS, Plan
 from slacerd.experiment.scenario import Event
 from slacerd.experiment.world import World
 
-MAX_PEERS = 10_000_000
 SHIFT = 5  # Cycles for which a shifter keeps an identity.
 
 WATCHED = ("cooperation", "ccp", "largest_component")
@@ -60,7 +59,7 @@ def _check(plan: Plan, world: World) -> None:
             f"{experiment.scenario} has an event at {events[-1].at:,} and the run stops at "
             f"{experiment.cycles:,}; allow more --cycles"
         )
-    if plan.scenario.peak(experiment.peers) > MAX_PEERS:
+    if plan.peak > MAX_PEERS:
         raise InputError(f"{experiment.scenario} adds peers beyond {MAX_PEERS:,}; let fewer join")
 
 
@@ -93,10 +92,12 @@ class Director:
             wanted = min(wanted, self._origin + self._events[0].at)
         return max(wanted, cycle + 1)
 
-    async def act(self, cycle: int, measures: Mapping[str, Any], reached: int | None) -> list[str]:
-        """Take note of a snapshot, and do what is due after it. Returns the events' labels."""
+    def observe(self, cycle: int, measures: Mapping[str, Any]) -> None:
         for recovery in self._watched:
             recovery.observe(cycle, measures)
+
+    async def act(self, cycle: int, reached: int | None) -> list[str]:
+        """Do what is due after this cycle's snapshot. Returns the events' labels."""
         if self._origin is None:
             self._origin = reached
         elif self._acted is not None:

@@ -19,6 +19,7 @@ COLUMNS = (
     *("largest_component", "clustering", "mean_degree", "one_sided_links", "links_kept"),
     *("utility", "honest_cooperation", "honest_ccp", "liar_links"),
     *("asked", "answered", "spread", "lag", "drops", "events", "seconds"),
+    "honest_largest_component",
 )
 
 

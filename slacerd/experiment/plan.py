@@ -13,14 +13,16 @@ from slacerd.experiment.scenario import Scenario, read_scenario
 from slacerd.protocol.overlay import Blueprint
 from slacerd.settings import Settings, setting
 
+MAX_PEERS = 10_000_000
+CYCLES_HELP = "Stop after this many cycles."
 UNTIL_HELP = "Stop once this share of the honest peers cooperates."
 
 
 @dataclass(frozen=True)
 class Experiment(Settings):
-    peers: int = setting(500, "How many peers to start.", low=2, high=10_000_000)
+    peers: int = setting(500, "How many peers to start.", low=2, high=MAX_PEERS)
     seed: int = setting(0, "Seed of every random choice.", low=0, high=2**32 - 1)
-    cycles: int | None = setting(300, "Stop after this many cycles.", metavar="MAX", low=1)
+    cycles: int | None = setting(300, CYCLES_HELP, metavar="MAX", low=1)
     until: str = setting("0.98", UNTIL_HELP, metavar="SHARE|never")
     every: int = setting(1, "Cycles between snapshots.", metavar="CYCLES", low=1)
     scenario: Path | None = setting(None, "A TOML file of events, by cycle.", metavar="FILE")
@@ -68,6 +70,15 @@ class Plan:
         peers = self.experiment.peers
         liars = min(round(peers * self.experiment.liars), peers - 1)
         return +Counter(honest=peers - liars, liar=liars)
+
+    @property
+    def peak(self) -> int:
+        """A bound on the peers that there are at once."""
+        return self.scenario.peak(self.experiment.peers)
+
+    def founders(self, role: str) -> list[Blueprint]:
+        """For those who are there from the start."""
+        return self.blueprints if role == "honest" else self.defectors()
 
     def defectors(self) -> list[Blueprint]:
         """For those who join later or cheat, whatever the rest started as."""

@@ -17,9 +17,7 @@ from slacerd.endpoint import Endpoint
 from slacerd.experiment.director import Director
 from slacerd.experiment.output import Output, open_output
 from slacerd.experiment.plan import Plan
-from slacerd.experiment.world import World
-
-QUORUM = 0.9  # The share of the peers asked that must be in a snapshot for it to show the goal.
+from slacerd.experiment.world import World, has_quorum
 
 Say = Callable[[str], None]
 Progress = Callable[[Snapshot, Mapping[str, Any]], None]
@@ -80,10 +78,11 @@ class Run:
         measures, figures = await trio.to_thread.run_sync(self._measure, snapshot)
         cycle, goal = int(snapshot.cycle), self._plan.experiment.goal
         cooperation = measures.get("honest_cooperation", measures["cooperation"])
-        telling = len(snapshot) >= QUORUM * snapshot.extra.get("asked", 0)
-        if self._reached is None and goal is not None and telling and cooperation >= goal:
-            self._reached = cycle
-        if events := await self._director.act(cycle, measures, self._reached):
+        if has_quorum(snapshot):
+            self._director.observe(cycle, measures)
+            if self._reached is None and goal is not None and cooperation >= goal:
+                self._reached = cycle
+        if events := await self._director.act(cycle, self._reached):
             snapshot.extra["events"] = events
         self._last = snapshot, figures
         if output:

@@ -13,6 +13,12 @@ PEER_EVENTS = frozenset({"replace", "churn", "kill", "join", "reset", "cut"})
 NETWORK_EVENTS = frozenset({"partition", "heal", "loss", "delay"})
 
 ACQUAINTANCES = 4  # Random peers that a new one knows of. It starts without links.
+QUORUM = 0.9
+
+
+def has_quorum(snapshot: "Snapshot") -> bool:
+    """Whether enough of the peers answered for it to show the goal, or a recovery."""
+    return bool(len(snapshot) >= QUORUM * snapshot.extra.get("asked", 0))
 
 
 class World(ABC):

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from random import Random
 
+from slacerd.endpoint import PEER_PORT
 from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import AddLink, Message
 from slacerd.protocol.node import Node
@@ -21,7 +22,7 @@ from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity
 from slacerd.wire.peer import Peer
 
-PORT = (7470).to_bytes(2)
+PORT = PEER_PORT.to_bytes(2)
 HANDSHAKE_FAILS = 0.35  # Cycles until a real peer's envelope finds that nobody answers.
 RETRANSMISSION = 0.1  # Cycles by which each loss holds up a frame on a stream.
 

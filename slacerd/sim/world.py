@@ -43,9 +43,9 @@ class EventWorld(World):
     can = PEER_EVENTS | NETWORK_EVENTS | {"cheats"}
 
     def __init__(self, plan: Plan, conditions: EventEngine) -> None:
-        if (peers := plan.scenario.peak(plan.experiment.peers)) > MAX_PEERS:
+        if plan.peak > MAX_PEERS:
             raise InputError(
-                f"the event engine holds {MAX_PEERS:,} peers, not {peers:,}; use --engine cycle"
+                f"the event engine holds {MAX_PEERS:,} peers, not {plan.peak:,}; use --engine cycle"
             )
         self.network = Network(plan.experiment.seed, conditions)
         self.network.failed = _failed
@@ -58,8 +58,7 @@ class EventWorld(World):
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         for role, count in self._plan.census.items():
-            blueprints = self._plan.blueprints if role == "honest" else self._plan.defectors()
-            await self._boot(count, blueprints, role)
+            await self._boot(count, self._plan.founders(role), role)
         introduce(self.network, self._all(), self._all())
         yield
 

@@ -1,16 +1,16 @@
 """A swarm of real peers, spread over workers. A backend says what a worker is, and where."""
 
 import math
+import secrets
 import time
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
@@ -20,9 +20,10 @@ from slacerd.daemon.clock import Clock
 from slacerd.daemon.port import allow_open_files
 from slacerd.daemon.settings import MAX_CYCLE, Network
 from slacerd.daemon.visitor import open_visitor
+from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.experiment.plan import Plan
-from slacerd.experiment.world import PEER_EVENTS, World
+from slacerd.experiment.world import PEER_EVENTS, World, has_quorum
 from slacerd.protocol.address import Contact, pack_address, unpack_address
 from slacerd.swarm.collector import Collector, patience
 from slacerd.swarm.pace import LOAD, Governor, cores, pick_cycle
@@ -32,22 +33,43 @@ IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
 MAX_INTRODUCED = 512
 SAMPLED = 32  # Workers whose CPU time stands for that of all.
 BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
+INFLUX = 0.25  # New defectors, as a share of the peers, for which the pace slows beforehand.
+
+T = TypeVar("T")
 
 
-@dataclass(eq=False)
+class Stopped(SlacerdError):
+    """A worker no longer answers."""
+
+
+async def at_once(do: Callable[[T], Awaitable[object]], items: Iterable[T]) -> None:
+    """A busy worker answers only when it next gets a core, and those waits must not add up."""
+    async with trio.open_nursery() as nursery:
+        for item in items:
+            nursery.start_soon(do, item)
+
+
 class Worker:
-    name: str
-    client: Client
-    members: dict[Contact, str] = field(default_factory=dict)  # Its peers, with their roles.
+    def __init__(self, name: str, control: Endpoint, token: str) -> None:
+        self.name = name
+        self.host = control.host
+        self.client = Client(str(control), token)
+        self.members: dict[Contact, str] = {}  # Its peers, with their roles.
 
     async def call(self, method: str, *arguments: Any) -> Any:
         call = partial(self.client.call, method, *arguments, timeout=CALL_TIMEOUT)
         try:
             return await trio.to_thread.run_sync(call, abandon_on_cancel=True)
         except Unreachable:
-            raise SlacerdError(
+            raise Stopped(
                 f"{self.name} has stopped; if memory ran out, start fewer --peers"
             ) from None
+
+    async def halt(self) -> None:
+        """Returns once its process has ended, and its peers with it."""
+        with suppress(Stopped):
+            await self.call("halt")
+        self.client.close()
 
 
 class Swarm(World):
@@ -63,12 +85,14 @@ class Swarm(World):
         self._plan = plan
         self._say = say
         self._keys = Network.pick(plan.given).keys()
+        self._token = secrets.token_hex(16)
         self._rng = Random(plan.experiment.seed)
         self._warned = self._warned_of_flows = False
         # A delay is set in seconds, so the cycle must hold still under one.
         fixed = cycle or any(event.do == "delay" for event in plan.scenario.events)
         self._governor = None if fixed else Governor()
         self._clock = Clock()
+        # CPU time, and when it was read. None is the harness itself.
         self._readings: dict[Worker | None, tuple[float, float]] = {}
 
     # What a backend supplies.
@@ -83,10 +107,6 @@ class Swarm(World):
 
     async def _remove(self, worker: Worker, peers: Sequence[Contact]) -> None:
         await self._command(worker, "kill", peers)
-
-    def _victims(self, count: int, role: str) -> list[Contact]:
-        peers = [p for worker in self.workers for p, its in worker.members.items() if its == role]
-        return self._rng.sample(peers, count)
 
     # The world.
 
@@ -121,10 +141,10 @@ class Swarm(World):
                 break
             self._warn("no peer answered in time")
             if self._governor:
-                await self._set_pace(min(2 * self.cycle / self._clock.speed, MAX_CYCLE))
+                await self._set_pace(min(2 * self._seconds, MAX_CYCLE))
         if (lag := snapshot.extra["lag"]) > BEHIND:
             self._warn(f"timers fire {lag:.0%} of a cycle late")
-        elif len(snapshot) < 0.9 * snapshot.extra["asked"]:
+        elif not has_quorum(snapshot):
             self._warn(f"only {len(snapshot):,} of them answered in time")
             lag = BEHIND  # Those who lag the most are those who did not say so.
         if not self._warned_of_flows and _flow_table_is_full():
@@ -134,24 +154,25 @@ class Swarm(World):
                 "raise the sysctl net.netfilter.nf_conntrack_max"
             )
         if self._governor:
-            seconds = self.cycle / self._clock.speed
-            await self._set_pace(self._governor.revise(seconds, await self._load(), lag))
+            await self._set_pace(self._governor.revise(self._seconds, await self._load(), lag))
         return snapshot
 
     async def add(self, count: int, role: str) -> None:
         known = self._peers()
+        if count >= INFLUX * len(known):
+            await self._expect_defectors()
         await self._introduce(await self._spawn(count, role, founding=False), known)
 
     async def kill(self, count: int, role: str) -> None:
-        for worker, peers in self._by_worker(self._victims(count, role)).items():
-            await self._remove(worker, peers)
+        living = [p for worker in self.workers for p, its in worker.members.items() if its == role]
+        victims = self._by_worker(self._rng.sample(living, count))
+        await at_once(lambda worker: self._remove(worker, victims[worker]), victims)
+        for worker, peers in victims.items():
             for peer in peers:
                 del worker.members[peer]
 
     async def reset(self, share: float) -> None:
-        await self._set_pace(
-            max(self.cycle, self.cycle / self._clock.speed)
-        )  # Defectors cost most.
+        await self._expect_defectors()
         await self._command_some("reset", share)
 
     async def cut(self, share: float) -> None:
@@ -173,48 +194,59 @@ class Swarm(World):
         return worker
 
     async def _spawn(self, count: int, role: str, founding: bool) -> list[Worker]:
-        async def spawn(worker: Worker, count: int) -> None:
-            for id, port in await worker.call("spawn", count, role, founding):
-                worker.members[Contact(id, pack_address(worker.client.control.host, port))] = role
+        async def spawn(worker: Worker) -> None:
+            for id, port in await worker.call("spawn", places[worker], role, founding):
+                worker.members[Contact(id, pack_address(worker.host, port))] = role
 
-        places = [(worker, share) for worker, share in await self._place(count) if share]
-        async with trio.open_nursery() as nursery:
-            for worker, share in places:
-                nursery.start_soon(spawn, worker, share)
-        return [worker for worker, _ in places]
+        places = {worker: share for worker, share in await self._place(count) if share}
+        await at_once(spawn, places)
+        return list(places)
 
     async def _introduce(self, workers: Sequence[Worker], known: Sequence[Contact]) -> None:
-        for worker in workers:
+        async def introduce(worker: Worker) -> None:
             count = min(len(known), MAX_INTRODUCED, 8 * len(worker.members))
             await worker.call("introduce", self._rng.sample(known, count))
 
+        await at_once(introduce, workers)
+
     async def _command_some(self, method: str, share: float) -> None:
         peers = self._peers()
-        chosen = self._rng.sample(peers, round(share * len(peers)))
-        async with trio.open_nursery() as nursery:
-            for worker, its in self._by_worker(chosen).items():
-                nursery.start_soon(self._command, worker, method, its)
+        chosen = self._by_worker(self._rng.sample(peers, round(share * len(peers))))
+        await at_once(lambda worker: self._command(worker, method, chosen[worker]), chosen)
 
     async def _command(self, worker: Worker, method: str, peers: Sequence[Contact]) -> None:
         for start in range(0, len(peers), IDS_AT_ONCE):
             await worker.call(method, b"".join(p.id for p in peers[start : start + IDS_AT_ONCE]))
 
+    # The pace.
+
+    @property
+    def _seconds(self) -> float:
+        """How long a cycle really lasts now."""
+        return self.cycle / self._clock.speed
+
+    async def _expect_defectors(self) -> None:
+        """They cost the most, and the first pace was picked for them."""
+        await self._set_pace(max(self.cycle, self._seconds))
+
     async def _set_pace(self, seconds: float) -> None:
         speed = self.cycle / seconds
         if not math.isclose(speed, self._clock.speed):
             self._clock.set_speed(speed)
-            async with trio.open_nursery() as nursery:
-                for worker in self.workers:
-                    nursery.start_soon(worker.call, "set_speed", speed)
+            await at_once(lambda worker: worker.call("set_speed", speed), self.workers)
 
     async def _load(self) -> float:
         """The share of the cores that the swarm has used since last asked, by a sample of it."""
-        sample, before = self.workers[:SAMPLED], self._readings
-        used: dict[Worker | None, float] = {w: (await w.call("usage"))["cpu"] for w in sample}
-        used[None], now = time.process_time(), time.monotonic()
-        self._readings = {who: (cpu, now) for who, cpu in used.items()}
+
+        async def read(worker: Worker) -> None:
+            self._readings[worker] = (await worker.call("usage"))["cpu"], time.monotonic()
+
+        before, self._readings = self._readings, {None: (time.process_time(), time.monotonic())}
+        await at_once(read, self.workers[:SAMPLED])
         rates = {
-            w: (used[w] - cpu) / (now - then) for w, (cpu, then) in before.items() if w in used
+            who: (cpu - before[who][0]) / (now - before[who][1])
+            for who, (cpu, now) in self._readings.items()
+            if who in before
         }
         own, peers = rates.pop(None, 0), sum(len(w.members) for w in rates if w)
         if not peers:

@@ -1,7 +1,6 @@
 """The backends on loopback: workers are forked processes, which end when the harness does."""
 
 import multiprocessing
-import secrets
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -9,7 +8,6 @@ from contextlib import asynccontextmanager
 from multiprocessing import forkserver, resource_tracker
 from multiprocessing.process import BaseProcess
 
-from slacerd.client import Client
 from slacerd.daemon.accept import bind
 from slacerd.daemon.port import allow_open_files
 from slacerd.endpoint import Endpoint
@@ -43,7 +41,7 @@ class _Forked(Swarm):
         cycle: float | None,
         say: Callable[[str], None],
     ) -> None:
-        peers = plan.experiment.peers
+        peers = plan.peak
         if peers > MAX_PEERS:
             raise InputError(
                 f"one address has ports for {MAX_PEERS:,} peers, not {peers:,}; use `slacerd sim`"
@@ -54,7 +52,6 @@ class _Forked(Swarm):
                 f"{limit:,}; raise `ulimit -Hn`, or start fewer --peers"
             )
         super().__init__(plan, processes, cycle, say)
-        self._token = secrets.token_hex(16)
         self._processes: dict[Worker, BaseProcess] = {}
         # Forking a process that runs trio and threads is unsafe, so a server forks for it.
         self._context = multiprocessing.get_context("forkserver")
@@ -78,8 +75,7 @@ class _Forked(Swarm):
                 process.start()
             except (OSError, EOFError) as error:
                 raise SlacerdError(f"cannot start a worker: {error}; start fewer --peers") from None
-            client = Client(Endpoint(*listener.getsockname()), self._token)
-        worker = Worker(f"worker {process.pid}", client)
+            worker = Worker(f"worker {process.pid}", Endpoint(*listener.getsockname()), self._token)
         self._processes[worker] = process
         return await self._enlist(worker)
 
@@ -95,9 +91,8 @@ class LocalSwarm(_Forked):
     backend = "local"
 
     def __init__(self, plan: Plan, cycle: float | None, say: Callable[[str], None]) -> None:
-        peers = plan.experiment.peers
-        self._size = min(cores(), peers)
-        super().__init__(plan, self._size, 2 * (peers // self._size + 1), cycle, say)
+        self._size = min(cores(), plan.experiment.peers)
+        super().__init__(plan, self._size, 2 * (plan.peak // self._size + 1), cycle, say)
 
     async def _place(self, count: int) -> list[tuple[Worker, int]]:
         while len(self.workers) < self._size:
@@ -113,8 +108,7 @@ class ProcessSwarm(_Forked):
     backend = "processes"
 
     def __init__(self, plan: Plan, cycle: float | None, say: Callable[[str], None]) -> None:
-        peers = plan.experiment.peers
-        super().__init__(plan, peers, 3 * peers, cycle, say)
+        super().__init__(plan, plan.experiment.peers, 3 * plan.peak, cycle, say)
 
     async def _place(self, count: int) -> list[tuple[Worker, int]]:
         return [(await self._fork(), 1) for _ in range(count)]

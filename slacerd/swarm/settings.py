@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from slacerd.daemon.settings import DASHBOARD_PORT, MAX_CYCLE, MIN_CYCLE, endpoint_of
-from slacerd.endpoint import Endpoint
+from slacerd.daemon.settings import MAX_CYCLE, MIN_CYCLE, endpoint_of
+from slacerd.endpoint import DASHBOARD_PORT, Endpoint
 from slacerd.errors import InputError
-from slacerd.experiment.plan import UNTIL_HELP, Experiment
+from slacerd.experiment.plan import CYCLES_HELP, UNTIL_HELP, Experiment
 from slacerd.settings import Settings, flag, setting
 
 
@@ -13,7 +13,7 @@ from slacerd.settings import Settings, flag, setting
 class Live(Settings):
     cycle: float | None = setting(
         None,
-        "The length of a cycle. Default: one that suits the peers and this machine.",
+        "The length of a cycle. Default: what suits this machine; for `collect`, a seed's.",
         metavar="SECONDS",
         low=MIN_CYCLE,
         high=MAX_CYCLE,
@@ -56,7 +56,7 @@ class Harness(Settings):
 class Watch(Experiment):
     """An experiment on peers that are not ours to start or stop, so by default it has no end."""
 
-    cycles: int | None = setting(None, "Stop after this many cycles.", metavar="MAX", low=1)
+    cycles: int | None = setting(None, CYCLES_HELP, metavar="MAX", low=1)
     until: str = setting("never", UNTIL_HELP, metavar="SHARE|never")
     overlay: str | None = setting(
         None, "Which application. Default: the first seed's first.", metavar="NAME"

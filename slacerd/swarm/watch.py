@@ -7,7 +7,6 @@ import random
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
-from time import monotonic
 from typing import Any
 
 import trio
@@ -113,7 +112,7 @@ class Watched(World):
             seeds = set(addresses) - {peer.address for peer in known}
             peers += [Contact(b"", address) for address in seeds]
         for _ in range(MAX_ROUNDS):
-            until = monotonic() + rest
+            until = self._visitor.clock.now() + rest
             heard = await self._visitor.ask(peers, lambda t: m.Gossip(t, 0, ()), until=until)
             others = {peer.id for peer in peers if peer.id} - self._members
             self._note(others, {one.peer.id for one in heard})

@@ -42,6 +42,7 @@ async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
             crew.spawn,
             crew.introduce,
             crew.kill,
+            crew.halt,
             crew.reset,
             crew.cut,
             crew.usage,
@@ -66,7 +67,7 @@ class Crew:
     async def spawn(self, count: int, role: str, founding: bool) -> list[tuple[bytes, int]]:
         """Each new peer's id and port."""
         plan, born = self._plan, []
-        blueprints = plan.blueprints if founding and role == "honest" else plan.defectors()
+        blueprints = plan.founders(role) if founding else plan.defectors()
         for _ in range(count):
             port = Port(Endpoint(self._host, 0))
             identity = Identity(os.urandom(32))
@@ -94,6 +95,10 @@ class Crew:
             self._pack.kill(peer)
             self._dead += 1
 
+    def halt(self) -> None:
+        """End as if by SIGKILL, which a container's first process cannot send to itself."""
+        os._exit(0)
+
     def reset(self, ids: bytes) -> None:
         for peer in self._named(ids):
             peer.node.defect()
@@ -103,7 +108,7 @@ class Crew:
             peer.node.leave()
 
     def usage(self) -> dict[str, float]:
-        """Sums over the peers that live now, for benchmarks."""
+        """Sums over the peers that live now, for the governor and for benchmarks."""
         stats = [peer.stats for peer in self._pack.peers]
         return {
             "pid": os.getpid(),

@@ -48,6 +48,12 @@ def test_each_limit_names_its_fix(kernel, changes, containers, files, complaint)
         kernel(ROOMY | changes).check(containers, containers, files)
 
 
+def test_the_shells_for_faults_count_too(kernel):
+    kernel().check(30, 30, 400)
+    with pytest.raises(SlacerdError, match="ulimit -Hn"):
+        kernel().check(30, 30, 400, shells=True)
+
+
 def test_flows_matter_only_where_the_bridge_is_tracked(kernel, tmp_path):
     assert not Kernel(tmp_path).flows_beyond_limit(2000, 10)
     assert kernel().flows_beyond_limit(2000, 10) > 262144

@@ -53,8 +53,8 @@ async def play(director, world, last, ccp=(), reached=1, every=1):
     """Until it is finished, or cycle `last`. `ccp` gives that measure where it is not 1."""
     while world.cycle < last and not director.finished:
         cycle = world.cycle = director.next_cycle(world.cycle, every)
-        measures = WELL | {"ccp": dict(ccp).get(cycle, 1.0)}
-        await director.act(cycle, measures, reached if cycle >= reached else None)
+        director.observe(cycle, WELL | {"ccp": dict(ccp).get(cycle, 1.0)})
+        await director.act(cycle, reached if cycle >= reached else None)
     return [recovery.summary()["recovery"]["ccp"] for recovery in director.recoveries]
 
 

@@ -21,10 +21,10 @@ class SlowVisitor:
 
     speed, offset = 1.0, 1024
 
-    def __init__(self, network, delays=()):
+    def __init__(self, network, delays=(), lost=()):
         self.clock = self
         self.truth = {}
-        self._network, self._delays = network, dict(delays)
+        self._network, self._delays, self._lost = network, dict(delays), set(lost)
 
     def now(self):
         return self._network.now + self.offset
@@ -36,15 +36,17 @@ class SlowVisitor:
             self.truth[cycle] = look(network, "pd")
         network.run(max(moment, network.now))
 
-    async def ask(self, peers, question, **limits):
-        heard = []
-        for peer in peers:
+    async def ask(self, peers, question, until, tries=2):
+        heard, lost, self._lost = [], self._lost, set()
+        for peer in (peer for peer in peers if peer not in lost):
             asked, message = self.now(), question(1)
             if delay := self._delays.get(peer):
                 await self.sleep_until(asked + delay)
             if machine := self._network.machines.get(peer.address):
                 heard.append(Heard(peer, self._answer(machine.node, message), asked, self.now()))
             await self.sleep_until(self.now() + GAP)
+        if lost:
+            await self.sleep_until(until)
         return heard
 
     def _answer(self, node, message):
@@ -81,6 +83,13 @@ async def test_it_reports_who_is_missing_and_how_far_apart_the_records_may_be():
     assert snapshot.extra.items() >= {"asked": 10, "answered": 9, "spread": 0.125}.items()
 
 
+async def test_a_peer_whose_order_was_lost_is_still_in_the_snapshot():
+    network, peers = restless(10)
+    visitor = SlowVisitor(network, lost=peers[:2])
+    snapshot = await Collector(visitor, "pd", 1.0).snapshot(peers, 2)
+    assert snapshot.extra.items() >= {"answered": 10, "spread": GAP}.items()
+
+
 async def test_a_moment_that_has_passed_gives_way_to_the_next():
     network, peers = restless(5)
     visitor = SlowVisitor(network)
@@ -89,12 +98,31 @@ async def test_a_moment_that_has_passed_gives_way_to_the_next():
     assert (await collector.snapshot(peers, 1)).cycle == 3
 
 
-def test_the_few_who_answer_cannot_reach_the_goal_for_all():
-    class Overloaded(World):
-        async def snapshot(self, cycle):
-            answered = [1, 10, 19, 20][cycle - 1]
-            peers = [PeerRecord(str(n), "cooperate", True, []) for n in range(answered)]
-            return Snapshot.from_peers("pd", cycle, peers, {"asked": 20})
+class Overloaded(World):
+    """Of twenty cooperators, all friends, so many answer in each cycle."""
 
-    run = Run(Plan.pick({"peers": 20}), Overloaded(), print, print)
+    can = frozenset({"cut"})
+
+    def __init__(self, *answered):
+        self._answered = answered
+
+    async def snapshot(self, cycle):
+        ids = [str(n) for n in range(self._answered[cycle - 1])]
+        peers = [PeerRecord(id, "cooperate", True, [o for o in ids if o != id]) for id in ids]
+        return Snapshot.from_peers("pd", cycle, peers, {"asked": 20})
+
+    async def cut(self, share):
+        """Only the number who answer tells of it."""
+
+
+def test_the_few_who_answer_cannot_reach_the_goal_for_all():
+    run = Run(Plan.pick({"peers": 20}), Overloaded(1, 10, 19, 20), print, print)
     assert trio.run(run.run)["reached_cycle"] == 3
+
+
+def test_nor_can_they_show_a_recovery(tmp_path):
+    (scenario := tmp_path / "cut.toml").write_text("event = [{at = 1, do = 'cut'}]")
+    plan = Plan.pick({"peers": 20, "scenario": scenario})
+    summary = trio.run(Run(plan, Overloaded(20, 5, 17, 18, 2, 20, 20), print, print).run)
+    assert set(summary["events"][0]["recovery"].values()) == {3}
+    assert summary["cycles"] == 7

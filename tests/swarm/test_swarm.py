@@ -10,6 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from slacerd.errors import InputError
+from slacerd.experiment.plan import Plan
+from slacerd.swarm.local import LocalSwarm
 from tests.support import Daemon, Process, eventually, invoke
 
 ENDLESS = ("--until", "never", "--cycles", 10**6, "--json")
@@ -83,6 +86,14 @@ def test_snapshots_are_consistent_and_report_their_health(tmp_path, backend):
     whole = next(one for one in snapshots(tmp_path) if one["answered"] == one["asked"] == 10)
     assert json.loads(asked.stdout)["id"] in {peer["id"] for peer in whole["peers"]}
     assert [p["strategy"] for p in whole["peers"] if p.get("role") == "liar"] == ["defect"] * 2
+
+
+def test_peers_that_would_join_count_towards_the_limits(tmp_path):
+    (scenario := tmp_path / "growth.toml").write_text(
+        "[[event]]\nat = 1\ndo = 'join'\nshare = 1\n" * 13
+    )
+    with pytest.raises(InputError, match="ports for 25,000 peers, not 32,768"):
+        LocalSwarm(Plan.pick({"peers": 4, "scenario": scenario}), 1.0, print)
 
 
 def test_a_cycle_that_cannot_be_kept_gets_one_warning():

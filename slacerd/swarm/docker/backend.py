@@ -1,7 +1,10 @@
-"""Peers in containers. Kills take whole containers, and faults are the kernel's."""
+"""Peers in containers. Kills take whole containers, and faults are the kernel's.
+
+On a busy machine the engine can take cycles over one command, so no event waits for it. Spare
+containers, and a shell in each for the faults, are started before the first peer is.
+"""
 
 import math
-import secrets
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from itertools import accumulate
@@ -10,32 +13,29 @@ from typing import Any
 import trio
 
 from slacerd import __version__
-from slacerd.client import Client
 from slacerd.daemon.port import allow_open_files
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import NETWORK_EVENTS
 from slacerd.swarm.docker import faults
-from slacerd.swarm.docker.engine import (
-    Container,
-    Refused,
-    check_engine,
-    docker,
-    find_image,
-    open_site,
-)
+from slacerd.swarm.docker.engine import Attached, Refused, check_engine, find_image, open_site
 from slacerd.swarm.docker.inside import READY
 from slacerd.swarm.docker.limits import Kernel
-from slacerd.swarm.harness import Swarm, Worker
+from slacerd.swarm.harness import Swarm, Worker, at_once
 from slacerd.swarm.settings import Harness
 
 STARTING_AT_ONCE = 8
-COMMANDS_AT_ONCE = 32
+DONE = "slacerd-done"
+
+
+async def _administer(shell: Attached, script: str) -> None:
+    await shell.tell(f"{script}echo {DONE}")
+    await shell.expect(DONE)
 
 
 def _spares(plan: Plan, size: int) -> int:
-    """Containers that events will want. Starting one can take cycles, so they wait in readiness."""
+    """Containers that events will want."""
     peers, wanted = plan.experiment.peers, 0
     for event in plan.scenario.events:
         full = round(event.share * peers) / size
@@ -61,13 +61,11 @@ class DockerSwarm(Swarm):
         containers = math.ceil(peers / self._size)
         if "partition" in self._faults and containers < 2:
             raise InputError("a partition needs two containers; lower --per-container")
-        self._peak = plan.scenario.peak(peers)
         self._at_first = containers + min(containers, _spares(plan, self._size))
-        most = max(self._at_first, math.ceil(self._peak / self._size))
-        Kernel().check(most, self._peak, allow_open_files())
+        most = max(self._at_first, math.ceil(plan.peak / self._size))
+        Kernel().check(most, plan.peak, allow_open_files(), shells=bool(self._faults))
         super().__init__(plan, containers, cycle, say)
-        self._token = secrets.token_hex(16)
-        self._containers: dict[Worker, Container] = {}
+        self._shells: dict[Worker, Attached] = {}
         self._idle: list[Worker] = []  # Running, but not yet given any peers.
         self._apart: set[Worker] | None = None  # One side of the partition, if there is one.
         self._loss = self._delay = 0.0
@@ -113,7 +111,7 @@ class DockerSwarm(Swarm):
         """A full table of flows would drop the packets of everything else on this host too."""
         site = self._site
         shortest = self.cycle / 2 if self._governor else self.cycle
-        if not (flows := Kernel().flows_beyond_limit(self._peak, shortest)):
+        if not (flows := Kernel().flows_beyond_limit(self._plan.peak, shortest)):
             return
         self._say(f"exempting {site.bridge} from connection tracking while the swarm runs")
         options = ["--network=host", "--cap-add=NET_ADMIN", "--user=0", "--entrypoint=nft"]
@@ -134,8 +132,7 @@ class DockerSwarm(Swarm):
         if (wanted := math.ceil((count - vacant) / self._size)) > 0:
             await self._start_idle(wanted - len(self._idle))
             newcomers, self._idle = self._idle[:wanted], self._idle[wanted:]
-            for worker in newcomers:
-                await self._enlist(worker)
+            await at_once(self._enlist, newcomers)
             await self._subject(newcomers)
         places = []
         for worker in self.workers:
@@ -145,48 +142,51 @@ class DockerSwarm(Swarm):
 
     async def _start_idle(self, count: int) -> None:
         limiter = trio.CapacityLimiter(STARTING_AT_ONCE)
-        async with trio.open_nursery() as nursery:
-            for _ in range(count):
-                nursery.start_soon(self._start, limiter)
 
-    async def _start(self, limiter: trio.CapacityLimiter) -> None:
+        async def start(_: int) -> None:
+            async with limiter:
+                self._idle.append(await self._start())
+
+        await at_once(start, range(count))
+
+    async def _start(self) -> Worker:
         # The worker is not root, so the capability serves only `docker exec --user=0`.
         rights = "--cap-add=NET_ADMIN" if self._faults else "--security-opt=no-new-privileges"
-        options = [f"--network={self._site.name}", rights]
-        async with limiter:
-            container = await self._site.start(options, "worker")
-            await container.tell(self._token)
-            version, host, port = (await container.expect(READY)).split()
+        container = await self._site.start([f"--network={self._site.name}", rights], "worker")
+        await container.tell(self._token)
+        version, host, port = (await container.expect(READY)).split()
         if version != __version__:
             raise InputError(
                 f"the image holds slacerd {version} and this is {__version__}; build it again"
             )
-        worker = Worker(
-            f"container {container.name}", Client(Endpoint(host, int(port)), self._token)
-        )
-        self._containers[worker] = container
+        worker = Worker(f"container {container.name}", Endpoint(host, int(port)), self._token)
         self._tasks.start_soon(self._relay, container)
-        self._idle.append(worker)
+        if self._faults:
+            shell = self._shells[worker] = await self._site.open_shell(container)
+            await _administer(
+                shell, "nft --version\n"
+            )  # So that the shell runs, and nft is cached.
+        return worker
 
-    async def _relay(self, container: Container) -> None:
+    async def _relay(self, container: Attached) -> None:
         while (line := await container.hear()) is not None:
             self._say(f"{container.name}: {line}")
-        self._site.containers.remove(container)
-        await container.release()
+        await self._site.release(container)
 
     # Events.
 
     async def kill(self, count: int, role: str) -> None:
-        """Whole containers get SIGKILL. Peers too few to empty another die inside theirs."""
+        """Whole containers die. Peers too few to empty another die inside theirs."""
         doomed = []
         for worker in self._rng.sample(self.workers, len(self.workers)):
             if len(worker.members) <= count and set(worker.members.values()) == {role}:
                 doomed.append(worker)
                 count -= len(worker.members)
-        await self._site.kill([self._containers.pop(worker) for worker in doomed])
+        await at_once(Worker.halt, doomed)
         for worker in doomed:
             self.workers.remove(worker)
-            worker.client.close()
+            if shell := self._shells.pop(worker, None):
+                await self._site.release(shell)
         await super().kill(count, role)
 
     async def partition(self, share: float) -> None:
@@ -230,22 +230,11 @@ class DockerSwarm(Swarm):
             side = None
             if apart is not None:
                 mates = (w for w in self.workers if (w in apart) == (worker in apart))
-                side = [mate.client.control.host for mate in mates]
+                side = [mate.host for mate in mates]
             return faults.filtering(self._site.gateway, side, self._loss)
 
-        await self._administer({worker: script(worker) for worker in workers})
+        await at_once(lambda worker: _administer(self._shells[worker], script(worker)), workers)
 
     async def _slow(self, workers: list[Worker]) -> None:
         script = faults.delaying(self._site.gateway, self._delay)
-        await self._administer(dict.fromkeys(workers, script))
-
-    async def _administer(self, scripts: Mapping[Worker, str]) -> None:
-        limiter = trio.CapacityLimiter(COMMANDS_AT_ONCE)
-
-        async def run(name: str, script: str) -> None:
-            async with limiter:
-                await docker("exec", "--interactive", "--user=0", name, "sh", "-e", stdin=script)
-
-        async with trio.open_nursery() as nursery:
-            for worker, script in scripts.items():
-                nursery.start_soon(run, self._containers[worker].name, script)
+        await at_once(lambda worker: _administer(self._shells[worker], script), workers)

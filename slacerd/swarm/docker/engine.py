@@ -109,11 +109,12 @@ async def _image_id(name: str) -> str | None:
         return None
 
 
-class Container:
-    """A container with the `docker run` that is attached to it."""
+class Attached:
+    """A program in a container, through the `docker run` or `docker exec` that started it."""
 
-    def __init__(self, name: str, process: trio.Process) -> None:
-        self.name = name
+    def __init__(self, name: str, verb: str, process: trio.Process) -> None:
+        self.name = name  # The container's.
+        self._verb = verb
         self._process = process
         self._unread = b""
 
@@ -142,12 +143,11 @@ class Container:
                 if line.startswith(prefix):
                     return line.removeprefix(prefix)
                 if failure in line:
-                    raise Refused("run", line)
+                    raise Refused(self._verb, line)
                 said = said or line
-        raise Refused("run", said)
+        raise Refused(self._verb, said)
 
-    async def release(self) -> None:
-        """Let go of one that is dead."""
+    async def close(self) -> None:
         self._process.kill()
         with trio.CancelScope(shield=True):
             await self._process.wait()
@@ -164,7 +164,7 @@ class Site:
 
     def __init__(self, image: str) -> None:
         self.name = f"slacerd-{secrets.token_hex(4)}"
-        self.containers: set[Container] = set()
+        self.attached: set[Attached] = set()
         self._image = image
         self._started = 0
 
@@ -176,27 +176,36 @@ class Site:
             self._image,
         ]
 
-    async def start(self, options: list[str], *command: str) -> Container:
+    async def start(self, options: list[str], *command: str) -> Attached:
         self._started += 1
         name = f"{self.name}-{self._started}"
+        return await self._attach(name, *self._run(f"--name={name}", *options), *command)
+
+    async def open_shell(self, container: Attached) -> Attached:
+        """The administrator's. It ends at the first command that fails."""
+        name = container.name
+        return await self._attach(name, "exec", "--interactive", "--user=0", name, "sh", "-e")
+
+    async def _attach(self, name: str, verb: str, *arguments: str) -> Attached:
         process = await trio.lowlevel.open_process(
-            ["docker", *self._run(f"--name={name}", *options), *command],
+            ["docker", verb, *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             start_new_session=True,
         )
-        self.containers.add(container := Container(name, process))
-        return container
+        self.attached.add(attached := Attached(name, verb, process))
+        return attached
+
+    async def release(self, attached: Attached) -> None:
+        """Let go of one whose container is dead."""
+        self.attached.remove(attached)
+        await attached.close()
 
     async def rehearse(self, script: str) -> None:
         """Run a script as the administrator of a network stack that is then thrown away."""
         options = ("--network=none", "--cap-add=NET_ADMIN", "--user=0", "--entrypoint=sh")
         await docker(*self._run(*options), "-e", stdin=script)
-
-    async def kill(self, containers: list[Container]) -> None:
-        if containers:
-            await docker("kill", *(container.name for container in containers))
 
 
 @asynccontextmanager
@@ -227,8 +236,8 @@ async def open_site(image: str, say: Callable[[str], None]) -> AsyncIterator[Sit
                     f"warning: the engine would not remove all of the network {site.name}; "
                     f"restart Docker, then run `docker network rm {site.name}`"
                 )
-            for container in list(site.containers):
-                await container.release()
+            for attached in list(site.attached):
+                await site.release(attached)
 
 
 def _own_address(bridge: str, addresses: dict[str, str]) -> str:

@@ -19,7 +19,9 @@ class Kernel:
     def __init__(self, proc: Path = Path("/proc")) -> None:
         self._proc = proc
 
-    def check(self, containers: int, peers: int, open_files: int) -> None:
+    def check(self, containers: int, peers: int, open_files: int, shells: bool = False) -> None:
+        """A container's shell, with its `docker exec`, costs less than a second container."""
+        units = containers * (2 if shells else 1)
         fewer = "raise --per-container"
         if containers > BRIDGE_PORTS:
             raise SlacerdError(
@@ -29,7 +31,7 @@ class Kernel:
         neighbours = containers * (containers + 1)
         for name, needed, what in (
             ("net.ipv4.neigh.default.gc_thresh3", neighbours, "entries in the neighbour table"),
-            ("kernel.pid_max", TASKS * containers, "threads"),
+            ("kernel.pid_max", TASKS * units, "threads"),
         ):
             limit = self._sysctl(name)
             if limit is not None and needed > limit:
@@ -37,12 +39,12 @@ class Kernel:
                     f"{containers:,} containers need {needed:,} {what} and the limit is {limit:,}; "
                     f"run `sysctl -w {name}={2 * needed}`, or {fewer}"
                 )
-        if (files := FILES * containers + SPARE_FILES) > open_files:
+        if (files := FILES * units + SPARE_FILES) > open_files:
             raise SlacerdError(
                 f"{containers:,} containers need {files:,} open files and the limit is "
                 f"{open_files:,}; raise `ulimit -Hn`, or {fewer}"
             )
-        memory = containers * CONTAINER_KIB + peers * PEER_KIB
+        memory = units * CONTAINER_KIB + peers * PEER_KIB
         free = self._number("meminfo", r"MemAvailable:\s*(\d+)")
         if free is not None and memory > free:
             raise SlacerdError(
