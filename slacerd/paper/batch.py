@@ -16,6 +16,7 @@ from typing import Any
 from slacerd import __version__
 from slacerd.paper.plan import Run
 from slacerd.paper.studies import Result, perform
+from slacerd.swarm.pace import cores
 
 FORMAT = 1
 
@@ -53,7 +54,7 @@ def perform_all(
         return result
 
     results: Results = {}
-    pool = ThreadPoolExecutor(jobs or _cores())
+    pool = ThreadPoolExecutor(jobs or cores())
     try:
         futures = {pool.submit(perform_and_keep, run): run for run in runs}
         for future in as_completed(futures):
@@ -63,10 +64,6 @@ def perform_all(
         stop.set()
         pool.shutdown(cancel_futures=True)
     return results
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _about(run: Run) -> dict[str, Any]:

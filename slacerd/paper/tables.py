@@ -15,6 +15,8 @@ from slacerd.paper.plan import MIN_GAMES, READINGS, SLAC, SLACER, SWEEP, VARIANT
 from slacerd.paper.studies import SETTLED
 from slacerd.protocol.rules import Rules
 
+FORMAT = 1
+
 Row = dict[str, Any]
 Table = list[Row]
 
@@ -70,10 +72,11 @@ def tables(plan: Plan, results: Results) -> dict[str, Table]:
 
 def write_csv(table: Table, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(table[0]), lineterminator="\n")
+        writer = csv.DictWriter(file, ["format", *table[0]], lineterminator="\n")
         writer.writeheader()
         for row in table:
-            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
+            cells = {k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()}
+            writer.writerow({"format": FORMAT, **cells})
 
 
 def _degrees(runs: list[Run], results: Results) -> Table:

@@ -106,7 +106,9 @@ def test_the_command_writes_every_picture_and_resumes(tiny, tmp_path, capsys, mo
     for name in pictures.PICTURES:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         with (tmp_path / f"{name}.csv").open() as file:
-            assert [list(row) for row in csv.DictReader(file)] == [list(r) for r in found[name]]
+            rows = list(csv.DictReader(file))
+        assert [list(row) for row in rows] == [["format", *row] for row in found[name]]
+        assert {row["format"] for row in rows} == {"1"}
     assert sum(row["share"] for row in found["degrees"] if row["peers"] == 300) == pytest.approx(1)
 
     min((tmp_path / "runs").iterdir()).unlink()
