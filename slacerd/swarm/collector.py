@@ -16,9 +16,9 @@ from slacerd.protocol.cheats import ROLES
 from slacerd.protocol.messages import Fetch, Record, Recorded, Recording
 
 NOTICE = 0.25  # Cycles by which the orders go out before the moment.
-FETCHING = 0.4  # Cycles for which records are awaited.
-PER_PEER = 0.0002  # Seconds that either is given for each peer, at least.
-MIN_NOTICE = 0.05
+GRACE = 0.4  # Of the notice: for so long after the moment, an order that was lost may be repeated.
+PER_PEER = 0.0002  # Seconds of notice for each peer, at least,
+MIN_NOTICE = 0.05  # and in all.
 
 
 def patience(cycle: float) -> float:
@@ -48,6 +48,10 @@ class Collector:
 
         await clock.sleep_until(moment - notice)
         ordered = await visitor.ask(peers, order, until=moment)
+        # The notice is shorter than a timeout, so one lost datagram would leave a peer out.
+        answered = {heard.peer for heard in ordered}
+        if silent := [peer for peer in peers if peer not in answered]:
+            ordered += await visitor.ask(silent, order, tries=1, until=moment + GRACE * notice)
         # An order took effect at some time before its answer came, which bounds the peer's error.
         errors = {
             heard.peer: heard.answered - min(heard.asked, moment)
@@ -55,7 +59,7 @@ class Collector:
             if isinstance(heard.answer, Recording)
         }
         await clock.sleep_until(moment)
-        until = clock.now() + max(FETCHING * cycle, least, 3 * patience(cycle))
+        until = clock.now() + max(least, 3 * patience(cycle))
         records: dict[Contact, Recorded] = {}
         # A peer whose moment came a little late has no record at first.
         for pause in (0.002 * cycle, min(max(errors.values(), default=0), cycle)):
