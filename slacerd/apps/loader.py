@@ -1,8 +1,7 @@
 """From the names that a user gives to the overlays that a peer runs."""
 
-import dataclasses
-import importlib
 import inspect
+import pkgutil
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from slacerd.protocol.application import Application
 from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS
 from slacerd.protocol.overlay import Blueprint
 from slacerd.protocol.rules import NAMED, Rules
-from slacerd.settings import Settings, flag, setting
+from slacerd.settings import Settings, setting
 from slacerd.text import suggestion
 
 BUILT_IN = {
@@ -66,22 +65,27 @@ def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint
     if chosen.strategy is not None and chosen.strategy not in known:
         hint = suggestion(chosen.strategy, known)
         raise InputError(f"--strategy cannot be {chosen.strategy!r}; {hint}")
-    settings = {**given, **dict(map(_key_and_value, chosen.app_setting))}
+    # A plug-in sees none of our settings, so a new one of ours cannot take the name of its own.
+    theirs = dict(map(_key_and_value, chosen.app_setting))
+    if theirs and all(map(_is_built_in, apps)):
+        raise InputError("--app-setting is given, but no plug-in; add its --app, or use a flag")
 
-    def start(app: type[Application]) -> str:
-        if chosen.strategy is not None and chosen.strategy in app.strategies:
-            return chosen.strategy
-        return app.strategies[0 if cooperating else -1]
+    def blueprint(app: type[Application]) -> Blueprint:
+        strategy = chosen.strategy
+        if strategy is None or strategy not in app.strategies:
+            strategy = app.strategies[0 if cooperating else -1]
+        settings = given if _is_built_in(app) else theirs
+        return Blueprint(app, Rules.pick(given, app.rules), strategy, settings)
 
-    return [Blueprint(app, Rules.pick(given, app.rules), start(app), settings) for app in apps]
+    return [blueprint(app) for app in apps]
 
 
 def load(name: str) -> type[Application]:
     if name.startswith("external:"):
         return _sidecar(name.removeprefix("external:"))
-    module, _, attribute = (BUILT_IN.get(name) or _locate(name)).partition(":")
+    place = BUILT_IN.get(name) or _locate(name)
     try:
-        app = getattr(importlib.import_module(module), attribute)
+        app = pkgutil.resolve_name(place)
     except (Exception, SystemExit) as error:
         absent = isinstance(error, ModuleNotFoundError)
         fix = "install it, or put its folder on PYTHONPATH" if absent else "mend it, or the name"
@@ -125,11 +129,15 @@ def _locate(name: str) -> str:
         return name
     from importlib.metadata import entry_points  # Slow, and only plug-ins need it.
 
-    installed = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
+    installed = {point.name: point for point in entry_points(group=ENTRY_POINTS)}
     if name not in installed:
         hint = suggestion(name, {*BUILT_IN, *installed})
         raise InputError(f"--app {name} is neither built in nor installed; {hint}")
-    return installed[name]
+    return f"{installed[name].module}:{installed[name].attr or ''}"
+
+
+def _is_built_in(app: type[Application]) -> bool:
+    return any(base.__module__.startswith("slacerd.apps.") for base in app.__mro__)
 
 
 def _is_name(word: object) -> bool:
@@ -140,6 +148,4 @@ def _key_and_value(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key and equals):
         raise InputError(f"--app-setting must be KEY=VALUE, not {text!r}")
-    if any(key == field.name for group in GROUPS for field in dataclasses.fields(group)):
-        raise InputError(f"--app-setting {key} is one of slacerd's own; use {flag(key)}")
     return key, value

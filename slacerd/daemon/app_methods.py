@@ -25,15 +25,18 @@ def app_methods(node: Node) -> dict[str, Method]:
 
 
 def _guarded(function: Callable[..., Any], contained: Callable[[], Any]) -> Callable[..., Any]:
-    async def finish(pending: Awaitable[Any]) -> Any:
+    async def finish(start: Callable[[], Awaitable[Any]]) -> Any:
         with contained():
-            return await pending
+            return await start()
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        # The server may close `finish` unstarted, which would leave a coroutine never awaited.
+        if inspect.iscoroutinefunction(function):
+            return finish(lambda: function(*arguments))
         with contained():
             result = function(*arguments)
-        return finish(result) if inspect.isawaitable(result) else result
+        return finish(lambda: result) if inspect.isawaitable(result) else result
 
     return call
 

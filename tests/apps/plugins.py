@@ -81,11 +81,12 @@ class Stillborn(Application):
     name = "stillborn"
 
     def __init__(self, host, settings):
-        self.size = int(settings["size"])
+        self.size, self.settings = int(settings["size"]), settings
 
 
 class Nameless(Application):
-    pass
+    class Inner(Application):
+        name = "inner"
 
 
 class Waiting(Application):

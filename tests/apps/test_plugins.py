@@ -1,12 +1,15 @@
 import shutil
 import subprocess
 import sys
+import warnings
+from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import pytest
 
-from slacerd.apps.loader import blueprints
+from slacerd.apps.loader import blueprints, load
 from slacerd.client import Client, RemoteError, Status
+from slacerd.daemon.app_methods import app_methods
 from slacerd.errors import InputError
 from tests.apps.virtual import acquaint, advance, network, overlay, start
 from tests.support import PATIENCE, Daemon, invoke
@@ -87,7 +90,7 @@ def test_a_mutation_into_no_strategy_changes_nothing():
         ({"app": ("external:wrong", FAULTY + "Wrong")}, "different names"),
         ({"app": tuple(f"external:{n}" for n in range(9))}, "1 to 8"),
         ({"app_setting": ("size",)}, "KEY=VALUE"),
-        ({"app_setting": ("share_hops=x",)}, "use --share-hops"),
+        ({"app_setting": ("share_hops=x",)}, "no plug-in"),
     ],
 )
 def test_a_mistake_is_named(given, message):
@@ -95,9 +98,26 @@ def test_a_mistake_is_named(given, message):
         blueprints(given, cooperating=True)
 
 
-def test_a_setting_reaches_the_plug_in():
-    machine = start(network(), FAULTY + "Stillborn", app_setting=("size=3",))
-    assert overlay(machine).app.size == 3
+def test_a_plug_in_has_its_own_settings_even_under_the_names_of_ours():
+    theirs = ("size=3", "reward=gold")
+    machine = start(network(), "pd", FAULTY + "Stillborn", app_setting=theirs, reward=1.5, m=0.0)
+    assert overlay(machine, "stillborn").app.settings == {"size": "3", "reward": "gold"}
+    assert overlay(machine, "pd").app.aspiration == 1.5
+
+
+def test_an_entry_point_may_be_written_in_any_way_that_its_specification_allows(monkeypatch):
+    point = EntryPoint("odd", "tests.apps.plugins : Nameless.Inner [extra]", "slacerd.apps")
+    monkeypatch.setattr("importlib.metadata.entry_points", lambda group: [point])
+    assert load("odd").name == "inner"
+
+
+def test_a_call_that_is_turned_away_leaves_no_warning_in_the_log():
+    net = network()
+    net.failed = lambda overlay, error: None
+    later = app_methods(start(net, FAULTY + "Offering").node)["offering.later"]
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        later.function(0).close()  # As the server does with one call too many.
+    assert seen == []
 
 
 @pytest.mark.parametrize(
