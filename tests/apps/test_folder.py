@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import os
 from contextlib import closing
@@ -36,6 +37,17 @@ def fill(folder, *names):
 
 def names(files):
     return [file.name for file in files]
+
+
+def test_a_scan_outlives_a_folder_that_cannot_be_listed(folder, monkeypatch):
+    def out_of_descriptors(directory):
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+
+    earlier = fill(folder, "a")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", out_of_descriptors)
+        meanwhile, _ = folder.scan(earlier)
+    assert folder.scan(meanwhile)[0].entries == earlier.entries
 
 
 def test_only_plain_visible_files_are_offered(folder, secret):

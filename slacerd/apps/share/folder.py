@@ -115,7 +115,7 @@ class Folder:
         except OSError:
             return
         try:
-            with os.scandir(directory) as items:
+            with suppress(OSError), os.scandir(directory) as items:
                 for item in (item for item in items if not item.name.startswith(".")):
                     with suppress(OSError):
                         status = item.stat(follow_symlinks=False)
