@@ -15,7 +15,7 @@ from typing import Any, Literal, Required, Self, TypedDict, cast
 
 import msgpack
 
-from slacerd.endpoint import Endpoint
+from slacerd.endpoint import CONTROL_PORT, Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.text import printable
 
@@ -23,15 +23,16 @@ __all__ = [
     "Client",
     "Event",
     "Events",
+    "InputError",
     "Link",
     "RemoteError",
     "SharedFile",
+    "SlacerdError",
     "Status",
     "Unreachable",
 ]
 
-CONTROL_PORT = 7471
-MAX_RESPONSE = 4 << 20
+MAX_RESPONSE = 4 << 20  # Bytes. The daemon keeps to this too.
 
 # Seconds.
 POLL = 30.0
@@ -111,16 +112,13 @@ class Client:
 
     def __init__(
         self,
-        control: str | Endpoint = f"127.0.0.1:{CONTROL_PORT}",
+        control: str = f"127.0.0.1:{CONTROL_PORT}",
         token: str | None = None,
         timeout: float = 10.0,
     ) -> None:
-        endpoint = Endpoint.parse(str(control), CONTROL_PORT, "127.0.0.1")
         # A file shared with the daemon says where it listens, which may be everywhere.
-        if endpoint.host in ("0.0.0.0", "::"):
-            endpoint = Endpoint("127.0.0.1", endpoint.port)
-        self.control = endpoint
-        self.timeout = timeout
+        self._control = Endpoint.parse(control, CONTROL_PORT, "127.0.0.1").nearby
+        self._timeout = timeout
         self._token = token
         self._socket: socket.socket | None = None
         self._calls = 0
@@ -210,14 +208,14 @@ class Client:
 
     def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """Call any method. Give a longer `timeout`, in seconds, to one that waits."""
-        timeout = self.timeout if timeout is None else timeout
+        timeout = self._timeout if timeout is None else timeout
         deadline = time.monotonic() + timeout
         if self._socket is not None and _has_ended(self._socket):
             self.close()
         sock, self._socket = self._socket, None
         try:
             if sock is None:
-                sock = socket.create_connection(self.control, min(timeout, self.timeout))
+                sock = socket.create_connection(self._control, min(timeout, self._timeout))
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
                 if self._token is not None:
                     _result(*self._exchange(sock, "auth", (self._token,), deadline))
@@ -234,7 +232,7 @@ class Client:
 
     def _allow(self, wait: float) -> float:
         """The timeout for a call that waits. It is for the daemon to refuse a senseless wait."""
-        return self.timeout + (wait if 0 < wait < LONGEST_FETCH else 0)
+        return self._timeout + (wait if 0 < wait < LONGEST_FETCH else 0)
 
     def _exchange(
         self, sock: socket.socket, method: str, args: tuple[Any, ...], deadline: float
@@ -252,10 +250,10 @@ class Client:
                     return error, result
         except (ValueError, TypeError, msgpack.UnpackException):
             pass
-        raise Unreachable(f"{self.control} is not a slacerd control port; check --control")
+        raise Unreachable(f"{self._control} is not a slacerd control port; check --control")
 
     def _explain(self, error: OSError, timeout: float) -> str:
-        where = self.control
+        where = self._control
         match error:
             case ConnectionRefusedError():
                 return f"no daemon at {where}; start one with `slacerd run`, or check --control"

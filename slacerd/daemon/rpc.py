@@ -13,14 +13,16 @@ import contextlib
 import hashlib
 import hmac
 import inspect
+import os
 import socket
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any
 
 import trio
 
+from slacerd.client import MAX_RESPONSE
 from slacerd.daemon.accept import serve_connections
-from slacerd.daemon.rpc_codec import MAX_RESPONSE, BadStream, Call, Method, Parser, response
+from slacerd.daemon.rpc_codec import BadStream, Call, Method, Parser, response
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.log import log
@@ -36,7 +38,6 @@ AUTH_TIMEOUT = 5.0
 IDLE_TIMEOUT = 300.0  # With no call in flight.
 SEND_TIMEOUT = 10.0
 LINGER = 1.0  # For calls in flight, once the client has stopped sending.
-LAST_WORD = 0.1  # For unsent responses, once the server is cancelled.
 
 
 async def serve_rpc(
@@ -83,9 +84,10 @@ class _Connection:
                 calls.cancel_scope.deadline = trio.current_time() + LINGER
         finally:
             # A method may have stopped the server, and its caller is still owed the answer.
+            # The socket does not block, so this needs no time limit that a busy machine could miss.
             if self._unsent:
-                with trio.move_on_after(LAST_WORD, shield=True), contextlib.suppress(OSError):
-                    await self._flush()
+                with contextlib.suppress(OSError):
+                    os.write(self._stream.socket.fileno(), self._unsent)
 
     async def _read(self, calls: trio.Nursery) -> None:
         parser = Parser()
@@ -137,6 +139,7 @@ class _Connection:
 
     def _auth(self, token: bytes) -> bool:
         if self._token is not None:
+            token = token.strip()  # As read from its file, it ends in a newline.
             # Digests have one length, so timing does not give away even the token's.
             offered, wanted = (hashlib.sha256(t).digest() for t in (token, self._token.encode()))
             if not hmac.compare_digest(offered, wanted):

@@ -16,14 +16,14 @@ from typing import Any
 
 import msgpack
 
+from slacerd.client import MAX_RESPONSE
 from slacerd.errors import SlacerdError
 
 MAX_MESSAGE = 128 << 10
 MAX_VALUES = 4096  # In all the arrays and maps of one message.
 MAX_DEPTH = 16
-MAX_RESPONSE = 4 << 20
 
-REQUEST, RESPONSE, NOTIFICATION = 0, 1, 2
+RESPONSE = 1  # A request is 0, and a notification 2.
 
 _ARRAY_HEADERS = b"\x93\x94\xdc\xdd"
 _NAMES: dict[Any, str] = {
@@ -151,7 +151,7 @@ def response(id: int, error: str | None, result: Any = None) -> bytes:
 class Method:
     """A callable, and the arguments that its signature allows.
 
-    A parameter may be None, bool, int, float, str, bytes, list[X], dict[K, V], a union, or Any.
+    A parameter may be None, bool, int, float, str, bytes, list[X], dict[str, X], a union or Any.
     """
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:

@@ -87,7 +87,7 @@ async def test_some_other_service_is_one_line(answer):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(partial(serve_connections, [listener], other, limit=1, per_host=1))
             with pytest.raises(Unreachable, match="control port"):
-                await run_sync(Client(Endpoint(*listener.getsockname())).status)
+                await run_sync(Client(f":{listener.getsockname()[1]}").status)
             nursery.cancel_scope.cancel()
 
 

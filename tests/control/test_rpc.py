@@ -12,11 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from slacerd.client import MAX_RESPONSE
 from slacerd.daemon import rpc
-from slacerd.daemon.rpc_codec import MAX_RESPONSE
 from tests.control.server import LINKS, TOKEN, Wire, serving, until
-
-pytestmark = pytest.mark.timeout(60)
+from tests.support import PATIENCE
 
 
 async def test_errors_are_answers_and_the_connection_goes_on():
@@ -70,7 +69,8 @@ async def test_a_burst_of_quick_async_calls_is_not_refused():
         assert {(await wire.receive())[3] for _ in range(200)} == {"opened"}
 
 
-async def test_a_client_that_has_finished_sending_still_gets_its_answer():
+async def test_a_client_that_has_finished_sending_still_gets_its_answer(monkeypatch):
+    monkeypatch.setattr(rpc, "LINGER", PATIENCE)
     async with serving() as server:
         wire = await Wire.to(server)
         await wire.send([0, 1, "wait", []])
@@ -93,9 +93,15 @@ async def test_a_caller_that_goes_ends_only_its_own_calls(reset, monkeypatch):
         assert await other.call("note", 1) == (None, 1)
 
 
-async def test_the_call_that_stops_the_server_is_answered():
+async def test_the_call_that_stops_the_server_is_answered_however_slow_the_machine(mock_clock):
+    class Slow(trio.abc.Instrument):
+        def after_task_step(self, task):
+            mock_clock.jump(0.2)
+
     async with serving() as server:
-        assert await (await Wire.to(server)).call("leave") == (None, None)
+        wire = await Wire.to(server)
+        trio.lowlevel.add_instrument(Slow())
+        assert await wire.call("leave") == (None, None)
         await server.stopped.wait()
 
 
@@ -118,6 +124,11 @@ async def test_nothing_runs_before_the_token_and_each_connection_needs_it():
         assert await wire.call("note", 3) == (None, 3)
         assert "call auth(token) first" in (await other.call("note", 4))[0]
         assert server.notes == [3]
+
+
+async def test_a_token_may_keep_the_line_ending_of_its_file():
+    async with serving(TOKEN) as server:
+        assert await (await Wire.to(server)).call("auth", TOKEN + "\r\n") == (None, True)
 
 
 @pytest.mark.parametrize("guess", ["", TOKEN[:-1], TOKEN + "\0", "é" * 16, b"\xff"])
@@ -170,6 +181,7 @@ async def test_a_client_that_does_not_read_is_not_served_and_then_dropped(monkey
         await until(lambda: server.notes)
         await until(lambda: not server.waiting)
         assert len(server.notes) < 50  # What the kernel's buffers took.
+        monkeypatch.undo()
         assert await (await Wire.to(server)).call("strategy") == (None, "cooperate")
 
 
