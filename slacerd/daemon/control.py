@@ -17,8 +17,6 @@ from slacerd.text import suggestion
 from slacerd.wire.handshake import PUBLIC_NETWORK
 from slacerd.wire.peer import Peer
 
-__all__ = ["Control", "describe"]
-
 
 class Control:
     """`overlay` names one of a peer's applications; `peer` counts those packed in the daemon."""

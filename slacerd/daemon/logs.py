@@ -7,6 +7,7 @@
 """
 
 import contextlib
+import logging
 import math
 import sys
 import time
@@ -17,10 +18,7 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict, Processor
 
-from slacerd.errors import InputError
-from slacerd.text import printable, suggestion
-
-LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
+from slacerd.text import printable
 
 BURST = 20  # Lines of one name at once,
 RATE = 1.0  # and then each second.
@@ -28,9 +26,7 @@ MAX_NAMES = 256  # Further names share one allowance.
 MAX_FIELD = 1000  # Characters.
 
 
-def configure_logs(level: str = "info") -> None:
-    if level.lower() not in LEVELS:
-        raise InputError(f"there is no log level {level!r}; {suggestion(level, LEVELS)}")
+def configure_logs(level: str) -> None:
     processors: list[Processor] = [
         RateLimit(),
         structlog.processors.add_log_level,
@@ -47,7 +43,7 @@ def configure_logs(level: str = "info") -> None:
         processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
     structlog.configure(
         processors,
-        wrapper_class=structlog.make_filtering_bound_logger(LEVELS[level.lower()]),
+        wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
         logger_factory=lambda *_: _Stderr(),
     )
 

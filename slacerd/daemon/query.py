@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from slacerd.daemon.control import describe
+from slacerd.apps.journal import describe
 from slacerd.daemon.seeds import resolve
 from slacerd.daemon.visitor import Heard, Visitor, open_visitor
 from slacerd.endpoint import Endpoint
@@ -21,8 +21,7 @@ MAX_ADDRESSES = 8
 async def get_state(endpoint: Endpoint, overlay: str, keys: Sequence[bytes]) -> dict[str, Any]:
     if len(overlay) > MAX_NAME:
         raise InputError(f"--overlay has at most {MAX_NAME} characters")
-    if endpoint.host in ("0.0.0.0", "::"):  # Copied from --listen, most likely.
-        endpoint = Endpoint("127.0.0.1", endpoint.port)
+    endpoint = endpoint.nearby  # It may have been copied from --listen.
     try:
         addresses = await resolve(endpoint)
     except OSError as error:

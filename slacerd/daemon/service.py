@@ -1,5 +1,6 @@
 """`slacerd run`: starts the peers and all that serves them, and stops them politely."""
 
+import math
 import os
 import signal
 import socket
@@ -19,16 +20,9 @@ from slacerd.daemon.pack import Pack, open_pack
 from slacerd.daemon.port import Port, allow_open_files
 from slacerd.daemon.rpc import serve_rpc
 from slacerd.daemon.seeds import keep_joined, resolve
-from slacerd.daemon.settings import (
-    METRICS_PORT,
-    PEER_PORT,
-    ControlPort,
-    Daemon,
-    Network,
-    endpoint_of,
-)
+from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
-from slacerd.endpoint import Endpoint
+from slacerd.endpoint import METRICS_PORT, PEER_PORT, Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
 from slacerd.protocol.address import is_loopback
@@ -94,7 +88,7 @@ class Service:
                 tasks.start_soon(serve_rpc, [listener], methods, self._token)
                 tasks.start_soon(self._obey, signals, pack)
                 tasks.start_soon(_narrate, pack, faults)
-                first = pack.ports[pack.peers[0]]
+                first = pack.ports[pack.peers[0]].local
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
                 if memory:
@@ -102,7 +96,7 @@ class Service:
                 log.info(
                     "started",
                     id=pack.peers[0].node.me.id,
-                    listen=first.local,
+                    listen=first,
                     control=Endpoint(*listener.getsockname()[:2]),
                     **await self._serve_metrics(tasks, pack),
                     peers=len(pack.peers),
@@ -111,7 +105,7 @@ class Service:
                 await self._stopping.wait()
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
-                    await _leave(pack)
+                    await leave(pack)
             if memory:
                 await memory.save()
         log.info("left")
@@ -186,7 +180,10 @@ class Service:
             log.info("network keys reloaded", count=len(keys))
 
 
-async def _leave(pack: Pack) -> None:
+async def leave(pack: Pack) -> None:
+    """Say goodbye for every peer. They still answer, but start nothing."""
+    for port in pack.ports.values():
+        port.armed = -math.inf  # At its next timer, a peer without links would make one.
     # Twice, since a neighbour may link to us while the first goodbyes are on their way.
     for pause in (FAREWELL, 0):
         for peer in pack.peers:

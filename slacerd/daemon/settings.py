@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from slacerd.endpoint import Endpoint
+from slacerd.endpoint import CONTROL_PORT, PEER_PORT, Endpoint
 from slacerd.errors import InputError
 from slacerd.settings import Settings, flag, setting
 
-PEER_PORT, CONTROL_PORT, METRICS_PORT, DASHBOARD_PORT = 7470, 7471, 7472, 7473
+DASHBOARD_PORT = 7473
 MIN_CYCLE, MAX_CYCLE = 0.01, 3600
 
 
@@ -31,7 +31,7 @@ class Network(Settings):
     def seeds(self) -> list[Endpoint]:
         seeds = [endpoint_of("join", text, PEER_PORT, "127.0.0.1") for text in self.join]
         for seed in seeds:
-            if seed.host in ("0.0.0.0", "::") or not seed.port:
+            if seed.is_wildcard or not seed.port:
                 raise InputError(f"--join {seed} is no peer's address; give its host and port")
         return seeds
 

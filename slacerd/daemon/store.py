@@ -24,7 +24,7 @@ from slacerd.text import printable
 
 FORMAT = 1
 MAX_PEERS = 512
-MAX_OVERLAYS = 64
+MAX_OVERLAYS = 64  # More than a peer runs: one that is left out keeps its strategy.
 MAX_NAME = 256
 MAX_STATE_FILE = 1 << 20  # More than the three bounds above can add up to.
 

@@ -100,7 +100,7 @@ class Streams:
         try:
             with connection.scope, trio.socket.socket(family) as sock:
                 # A cookie is good for one host, so call from the one that datagrams come from.
-                if self._local.host not in ("::", "0.0.0.0"):
+                if not self._local.is_wildcard:
                     await sock.bind((self._local.host, 0))
                 await sock.connect(sockaddr.plain(connection.address))
                 self._failures = 0

@@ -41,7 +41,10 @@ def offer(daemon, name, size):
 
 
 def find(daemon, *words):
-    return eventually(lambda: json.loads(share(daemon, "search", *words, *QUICK, "--json").stdout))
+    def search():  # A peer that has no friends yet prints nothing.
+        return json.loads(share(daemon, "search", *words, *QUICK, "--json").stdout or "[]")
+
+    return eventually(search)
 
 
 def get(daemon, hash, *arguments):

@@ -87,7 +87,10 @@ def test_a_stock_client_gets_the_largest_message_by_a_long_poll(pair):
 
 
 def test_events_follow_the_dilemma_too():
-    with Daemon("--peers", 30, "--view-size", 4) as daemon, Client(daemon.control) as client:
+    with (
+        Daemon("--peers", 30, "--view-size", 4) as daemon,
+        Client(daemon.control, timeout=PATIENCE) as client,
+    ):
         events, changes = client.follow(), 0
         held = {link["id"] for link in next(events)["links"]}
         while changes < 12:

@@ -8,7 +8,7 @@ import pytest
 import structlog
 
 from slacerd.daemon import logs
-from slacerd.errors import InputError
+from tests.support import invoke
 
 HOSTILE = "\x1b]0;title\x07\x9b2J\u202e\nforged line"
 
@@ -115,5 +115,4 @@ def test_a_log_that_cannot_be_written_resumes_when_it_can():
 
 
 def test_a_misspelt_level_names_its_match():
-    with pytest.raises(InputError, match="did you mean 'warning'"):
-        logs.configure_logs("warn")
+    assert "did you mean 'warning'" in invoke("run", "--log-level", "warn").stderr

@@ -23,7 +23,7 @@ def private(tmp_path_factory):
     keys, token = folder / "keys", folder / "token"
     keys.write_text(OLD + "\r\n", encoding="utf-16")
     token.write_text(TOKEN + "\n")
-    shared = ("--network-key-file", keys, "--rules", "steady")
+    shared = ("--network-key-file", keys, "--rules", "steady", "--m", 0)
     guarded = ("--control-token-file", token, "--data-dir", folder, "--metrics", "127.0.0.1:0")
     with (
         Daemon(*shared, *guarded, "--log-level", "debug") as a,

@@ -7,6 +7,7 @@ import socket
 import struct
 from collections import Counter
 from contextlib import ExitStack, suppress
+from functools import partial
 from random import Random
 
 import pytest
@@ -14,7 +15,7 @@ import trio
 import trio.testing
 
 from slacerd.apps.loader import blueprints
-from slacerd.daemon import query, seeds, sockaddr, streams
+from slacerd.daemon import query, seeds, service, sockaddr, streams
 from slacerd.daemon.faults import Faults
 from slacerd.daemon.pack import open_pack
 from slacerd.daemon.port import Port
@@ -30,22 +31,28 @@ from tests.wire.lab import SETTLED
 NONCE = bytes(8)
 HELLO = second.hello(second.PUBLIC, NONCE)
 CYCLE = 0.1
+STILL = 3600  # A cycle so long that no session or cookie lapses, however slow the machine.
 
 
 @pytest.fixture
-async def pack():
+async def pack(monkeypatch):
+    for limit in ("GREETING", "IDLE_INCOMING"):  # A test that is about one shortens it.
+        monkeypatch.setattr(streams, limit, 2 * PATIENCE)
     with trio.fail_after(PATIENCE):
         async with open_pack() as pack:
             yield pack
             assert not any(peer.stats.drops["internal_error"] for peer in pack.peers)
 
 
-async def launch(pack, host="127.0.0.1", cycle=CYCLE, **settings):
+async def launch(pack, host="127.0.0.1", cycle=STILL, **settings):
     port = Port(Endpoint(host, 0))
     credentials = Credentials(Identity(os.urandom(32)), (), port.local.port.to_bytes(2), os.urandom)
     plans = blueprints(SETTLED | settings, cooperating=True)
     peer = await pack.launch(port, credentials, plans, cycle=cycle, rng=Random(0))
     return peer, port
+
+
+busy = partial(launch, cycle=CYCLE)
 
 
 async def until(condition):
@@ -101,7 +108,7 @@ async def is_closed(stream):
 @pytest.mark.parametrize("view", [20, 100])
 async def test_query_gets_a_full_ipv6_view(pack, monkeypatch, view):
     monkeypatch.setattr(query, "TIMEOUT", 0.3)
-    peer, port = await launch(pack, cycle=3600, view_size=view)
+    peer, port = await launch(pack, view_size=view)
     for number in range(view):
         place = sockaddr.packed(("::1", port.local.port))
         peer.node.overlays["pd"].links.hear(Contact(number.to_bytes(32), place), 1)
@@ -109,7 +116,7 @@ async def test_query_gets_a_full_ipv6_view(pack, monkeypatch, view):
 
 
 async def test_the_largest_payload_goes_from_peer_to_peer_and_back(pack):
-    (a, a_port), (b, b_port), notes = await launch(pack), await launch(pack), []
+    (a, a_port), (b, b_port), notes = await busy(pack), await busy(pack), []
     for peer in (a, b):
         peer.node.overlays["pd"].app.on_note = lambda sender, payload: notes.append(payload)
     payload = Random(0).randbytes(60 << 10)
@@ -153,8 +160,8 @@ async def names(monkeypatch):
 
 async def test_a_seed_is_joined_once_its_name_leads_to_it_among_many(pack, names, nursery):
     async with open_pack() as elsewhere:
-        seed, seed_port = await launch(elsewhere, "127.0.0.50")
-        (peer, _), faults = await launch(pack), Faults(pack)
+        seed, seed_port = await busy(elsewhere, "127.0.0.50")
+        (peer, _), faults = await busy(pack), Faults(pack)
         listed = [Endpoint(name, seed_port.local.port) for name in ("slow.test", "seed.test")]
         nursery.start_soon(seeds.keep_joined, pack, listed, CYCLE, faults)
 
@@ -168,8 +175,8 @@ async def test_a_seed_is_joined_once_its_name_leads_to_it_among_many(pack, names
 
 async def test_an_island_that_formed_while_the_seed_was_down_joins_it(pack, names, nursery):
     async with open_pack() as elsewhere:
-        seed, seed_port = await launch(elsewhere)
-        (a, _), (b, b_port) = await launch(pack), await launch(pack)
+        seed, seed_port = await busy(elsewhere)
+        (a, _), (b, b_port) = await busy(pack), await busy(pack)
         while not (a.node.newscast.peers() and b.node.newscast.peers()):
             a.node.join(Contact(b"", sockaddr.packed(b_port.local)))
             await trio.sleep(CYCLE)
@@ -178,6 +185,21 @@ async def test_an_island_that_formed_while_the_seed_was_down_joins_it(pack, name
         await until(lambda: names.asked["seed.test"] > 1)
         names.records["seed.test"] = ["127.0.0.1"]
         await until(lambda: len(seed.node.newscast.peers()) == 2)
+
+
+# A peer that leaves finds itself without links, and makes one.
+
+
+async def test_a_peer_that_has_said_goodbye_makes_no_new_link(pack):
+    async with open_pack() as elsewhere:
+        (leaver, _), (other, other_port) = await busy(pack), await launch(elsewhere)
+        while not other.node.friend(leaver.node.me.id):
+            leaver.node.join(Contact(b"", sockaddr.packed(other_port.local)))
+            await trio.sleep(CYCLE)
+        await service.leave(pack)
+        await pack.clock.sleep_until(leaver.deadline + 2 * CYCLE)  # As a slow exit might take.
+        assert not leaver.node.friend(other.node.me.id)
+        await until(lambda: not other.node.friend(leaver.node.me.id))
 
 
 # Sends fail.
@@ -198,7 +220,7 @@ class Failing:
 
 @pytest.mark.parametrize("number", [errno.EINVAL, errno.ENOBUFS, errno.EAGAIN])
 async def test_a_send_that_fails_is_counted_and_the_peer_lives(pack, number):
-    (peer, port), (other, other_port) = await launch(pack), await launch(pack)
+    (peer, port), (other, other_port) = await busy(pack), await busy(pack)
     sound, port.udp = port.udp, Failing(port.udp, number)
     try:
         while not peer.node.friend(other.node.me.id):  # By TCP.
@@ -274,8 +296,7 @@ async def test_calling_something_that_is_no_peer_ends_only_that_call(pack, reply
     [b"GET / HTTP/1.1\r\n\r\n", (65_537).to_bytes(4), second.frame(HELLO) * streams.MAX_STRIKES],
     ids=["http", "too large", "only hellos"],
 )
-async def test_a_connection_that_brings_junk_is_closed_at_once(pack, monkeypatch, junk):
-    monkeypatch.setattr(streams, "GREETING", 2 * PATIENCE)
+async def test_a_connection_that_brings_junk_is_closed_at_once(pack, junk):
     _, port = await launch(pack)
     async with await connect(port) as stream:
         await stream.send_all(junk)
@@ -297,7 +318,6 @@ async def test_a_caller_that_says_nothing_authentic_is_closed_however_it_dribble
 
 
 async def test_a_connection_that_falls_idle_is_closed(pack, monkeypatch):
-    monkeypatch.setattr(streams, "GREETING", 2 * PATIENCE)
     monkeypatch.setattr(streams, "IDLE_INCOMING", 0.05)
     _, port = await launch(pack)
     async with await connect(port) as stream:
@@ -306,7 +326,6 @@ async def test_a_connection_that_falls_idle_is_closed(pack, monkeypatch):
 
 
 async def test_one_connection_too_many_is_closed_until_there_is_room(pack, monkeypatch):
-    monkeypatch.setattr(streams, "GREETING", 2 * PATIENCE)
     monkeypatch.setattr(streams, "MAX_INCOMING", 3)
     _, port = await launch(pack)
     held = [await connect(port) for _ in range(4)]
