@@ -7,7 +7,6 @@ from slacerd.endpoint import CONTROL_PORT, PEER_PORT, Endpoint
 from slacerd.errors import InputError
 from slacerd.settings import Settings, flag, setting
 
-DASHBOARD_PORT = 7473
 MIN_CYCLE, MAX_CYCLE = 0.01, 3600
 
 
