@@ -6,6 +6,7 @@
   last dropped. So every one-sided link heals.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -55,6 +56,7 @@ class Overlay:
         self._mask = overlay_mask([self.name])
         self._watchers: list[Callable[[Change], None]] = []
         self._compared = False
+        self._outcast = False  # Whether it has been left without a friend since it last compared.
         self.app = construct(blueprint.app, self, blueprint.settings)
         self._guard = Guard(self.app, partial(node.application_failed, self.name))
         self._slacer = Slacer(rules, node.rng, self._guard.mutate, self._random_peer)
@@ -106,6 +108,7 @@ class Overlay:
     def interact(self) -> None:
         wanted = 1 if self.rules.rewire else max(1, self.rules.view_size // 2)
         if len(self.links.held) < wanted and (peer := self._random_peer()):
+            self._outcast = self.rules.shun and self.rules.rewire and self._compared
             self.links.add(peer)
         if self.links.held:
             link = self.rng.choice(list(self.links.held.values()))
@@ -129,9 +132,14 @@ class Overlay:
             self.strategy = strategy
             self._notify(Change("strategy", None, strategy))
 
+    @property
+    def _standing(self) -> float:
+        """An outcast has nothing to lose, or cheating one stranger after another would pay."""
+        return -math.inf if self._outcast else self.utility.value
+
     def _restless(self) -> bool:
         # A newcomer has one friend at most, so it looks around once however well it does.
-        content = self._compared and at_most(self.app.aspiration, self.utility.value)
+        content = self._compared and at_most(self.app.aspiration, self._standing)
         return not content or self.rng.random() < self.rules.restlessness
 
     def _consider(self, peer: Contact, state: m.Answer | None, context: None) -> None:
@@ -142,7 +150,7 @@ class Overlay:
         links = [c for c in state.links if c.id != peer.id and c.id not in self.liars.until]
         j = Player(peer, state.utility, state.strategy, links)
         witnesses = []
-        if self.rules.witnesses and state.cooperative and at_most(self.utility.value, j.utility):
+        if self.rules.witnesses and state.cooperative and at_most(self._standing, j.utility):
             others = [witness for witness in links if witness.id != self.me.id]
             witnesses = self.rng.sample(others, min(len(others), self.rules.witnesses))
         if not witnesses:
@@ -154,13 +162,13 @@ class Overlay:
             self._node.send(witness, m.AskAbout(token, self.name, peer.id))
 
     def _compare(self, j: Player, believed: bool) -> None:
-        i = Player(self.me, self.utility.value, self.strategy, self.links.peers())
+        i = Player(self.me, self._standing, self.strategy, self.links.peers())
         if believed and j.peer.id not in self.liars.until and self._slacer.compare(i, j):
             self.copies += 1
             self.set_strategy(i.strategy)
             if self.rules.rewire:
                 self._settle(i, j)
-        self._compared = True
+        self._compared, self._outcast = True, False
         self.utility.reset()
 
     def _settle(self, i: Player, j: Player) -> None:

@@ -244,3 +244,14 @@ def test_a_cheat_boasts_moves_and_always_defects(role, claim):
     assert i.friends == {"a", "j"}
     assert len(j.got(m.GetState)) == 5
     assert {request.payload for request in j.got(m.Request)} == {b"D"}
+
+
+@pytest.mark.parametrize(("shun", "ends_as"), [(True, "cooperate"), (False, "defect")])
+def test_a_defector_that_all_shun_copies_however_much_it_gains(shun, ends_as):
+    i = Stage(rules="steady", shun=shun, strategy="defect")
+    victim = i.stranger("victim", utility=-1.0)
+    i.run(3)
+    assert (i.overlay.strategy, i.overlay.utility.value) == ("defect", pytest.approx(T))
+    i.hear(victim, m.DropLink("pd", 1000))
+    i.run(2)
+    assert i.overlay.strategy == ends_as
