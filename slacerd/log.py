@@ -11,3 +11,7 @@ class _Lazy:
 
 
 log = _Lazy()
+
+
+def log_failure(overlay: str, error: BaseException) -> None:
+    log.error("application failed", overlay=overlay, exc_info=error)

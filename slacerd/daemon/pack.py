@@ -1,6 +1,6 @@
 """Drives the peers of one process, be it one or thousands: feed input, fire timers, sleep.
 
-One selector holds every UDP socket and trio awaits only that, which costs a sixth of a task for
+One poller holds every UDP socket and trio awaits only that, which costs a sixth of a task for
 each socket. Packets go before timers, so an overloaded pack starts its work late rather than
 answering late; delay harms cooperation, and a slower cycle does not.
 """
@@ -8,9 +8,8 @@ answering late; delay harms cooperation, and a slower cycle does not.
 import heapq
 import itertools
 import math
-import selectors
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from operator import itemgetter
 from random import Random
@@ -20,9 +19,10 @@ import trio
 
 from slacerd.daemon import sockaddr
 from slacerd.daemon.clock import Clock
+from slacerd.daemon.poller import BestPoller, Poller
 from slacerd.daemon.port import Outbox, Port
 from slacerd.daemon.streams import Streams
-from slacerd.log import log
+from slacerd.log import log, log_failure
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.stats import Stats
 from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
@@ -49,21 +49,22 @@ class Driven(Protocol):
 
 @asynccontextmanager
 async def open_pack() -> AsyncIterator["Pack"]:
-    with selectors.DefaultSelector() as selector:
+    poller: Poller[tuple[Driven, Port]] = BestPoller()
+    with closing(poller):
         async with trio.open_nursery() as nursery:
-            pack = Pack(nursery, selector)
+            pack = Pack(nursery, poller)
             nursery.start_soon(pack.run)
             yield pack
             nursery.cancel_scope.cancel()
 
 
 class Pack:
-    def __init__(self, nursery: trio.Nursery, selector: selectors.BaseSelector) -> None:
+    def __init__(self, nursery: trio.Nursery, poller: Poller[tuple[Driven, Port]]) -> None:
         self.clock = Clock()
         self.peers: list[Peer] = []
         self.ports: dict[Driven, Port] = {}
         self._nursery = nursery
-        self._selector = selector
+        self._poller = poller
         self._timers: list[tuple[float, int, Driven, Port]] = []
         self._order = itertools.count()
         self._outbox = Outbox()
@@ -84,7 +85,7 @@ class Pack:
             credentials,
             blueprints,
             port,
-            _failed,
+            log_failure,
             cycle=cycle,
             rng=rng,
             now=self.clock.now(),
@@ -113,7 +114,7 @@ class Pack:
         overlays: Sequence[Overlay],
         task_status: trio.TaskStatus[None],
     ) -> None:
-        self._selector.register(port.udp, selectors.EVENT_READ, (driven, port))
+        self._poller.register(port.udp, (driven, port))
         self.ports[driven] = port
         try:
             with port.scope:
@@ -133,7 +134,7 @@ class Pack:
                         port.streams, port.armed = None, -math.inf
         finally:
             del self.ports[driven]
-            self._selector.unregister(port.udp)
+            self._poller.unregister(port.udp)
             port.close()
 
     async def run(self) -> None:
@@ -150,7 +151,7 @@ class Pack:
                     reads = READS
             wait = clock.seconds_until(self._timers[0][0]) if self._timers else math.inf
             with trio.move_on_after(wait) as self._asleep:
-                await trio.lowlevel.wait_readable(self._selector)  # type: ignore[arg-type]
+                await trio.lowlevel.wait_readable(self._poller)
             self._asleep = None
 
     def _round_length(self) -> float:
@@ -174,9 +175,8 @@ class Pack:
         """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
         batch = []
         for _ in range(reads):
-            ready = self._selector.select(0)
-            for key, _ in ready:
-                driven, port = key.data
+            ready = self._poller.ready()
+            for driven, port in ready:
                 try:
                     packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
                 except OSError:  # Such as an ICMP error about something sent earlier.
@@ -223,11 +223,7 @@ async def _serve(overlay: Overlay, stats: Stats) -> None:
         await overlay.app.serve()
     except* (Exception, SystemExit) as errors:
         stats.drops["application_error"] += 1
-        _failed(overlay.name, errors.exceptions[0])
-
-
-def _failed(overlay: str, error: BaseException) -> None:
-    log.error("application failed", overlay=overlay, exc_info=error)
+        log_failure(overlay.name, errors.exceptions[0])
 
 
 def _own_fault(driven: Driven) -> None:

@@ -64,12 +64,6 @@ class Port:
             else:
                 return udp
 
-    @property
-    def nearby(self) -> Endpoint:
-        """Where a program on this host reaches it."""
-        wild = self.local.host in ("::", "0.0.0.0")
-        return Endpoint("127.0.0.1", self.local.port) if wild else self.local
-
     def send_datagram(self, packet: bytes, to: bytes) -> None:
         outbox = self.outbox
         outbox.datagrams.append((self, packet, self._sockaddr(to)))

@@ -58,7 +58,7 @@ class Visitor:
         self.deadline = self.clock.now()
         credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
         self._requests = Requests(timeout, self.stats)
-        self._envelope = Envelope(credentials, port, self.stats, timeout, lambda id: None)
+        self._envelope = Envelope(credentials, port, self.stats, timeout, {})
         self._envelope.max_sessions = MAX_PEERS
 
     async def ask(

@@ -7,13 +7,15 @@
 - A visitor may look, but enters no table.
 """
 
-from collections.abc import Callable, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any, Protocol
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.cheats import ROLES
+from slacerd.protocol.links import Link
 from slacerd.protocol.newscast import Newscast, overlay_mask
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.records import Records
@@ -61,6 +63,9 @@ class Node:
         self._records = Records(cycle, self.stats)
         self.overlays = {plan.app.name: ROLES[role](self, plan) for plan in blueprints}
         self._mask = overlay_mask(self.overlays)
+        views = [overlay.links.held for overlay in self.overlays.values()]
+        # By the friend's id, in any overlay.
+        self.links: Mapping[bytes, Link] = ChainMap(*views) if len(views) > 1 else views[0]
         # A cycle is cut into equal steps. Each overlay spreads its games over them.
         self._steps = max(MIN_STEPS, *(plan.rules.games for plan in blueprints))
         self._step = rng.randrange(self._steps)
@@ -80,12 +85,6 @@ class Node:
         """Take the strategies that an experiment starts with."""
         for overlay in self.overlays.values():
             overlay.set_strategy(overlay.app.strategies[-1])
-
-    def friend(self, id: bytes) -> Contact | None:
-        for overlay in self.overlays.values():
-            if link := overlay.links.held.get(id):
-                return link.peer
-        return None
 
     def suspect(self, peer: Contact) -> None:
         """It may be dead, so pass on no link to it until it speaks, or copies keep that alive."""
@@ -135,15 +134,14 @@ class Node:
             _FROM_ANYONE[kind](self, sender, message)
         elif not sender.address:
             self.stats.drops["from_visitor"] += 1
-        elif kind in _FOR_AN_OVERLAY:
-            self._deliver(sender, message)
-        else:
+        elif kind not in _FOR_AN_OVERLAY:
             self.requests.answer(sender, message, now)  # type: ignore[arg-type]
+        elif overlay := self.overlays.get(message.overlay):  # type: ignore[union-attr]
+            _FOR_AN_OVERLAY[kind](overlay, sender, message)
+        else:
+            self._on_unknown_overlay(sender, message)
 
-    def _deliver(self, sender: Contact, message: Any) -> None:
-        if overlay := self.overlays.get(message.overlay):
-            _FOR_AN_OVERLAY[type(message)](overlay, sender, message)
-            return
+    def _on_unknown_overlay(self, sender: Contact, message: m.Message) -> None:
         self.stats.drops["unknown_overlay"] += 1
         if isinstance(message, m.AddLink):
             self.send(sender, m.DropLink(message.overlay, message.version + 1))
@@ -193,8 +191,8 @@ _FROM_ANYONE: dict[type, Callable[[Node, Contact, Any], None]] = {
     m.Fetch: Node._on_fetch,
 }
 _FOR_AN_OVERLAY: dict[type, Callable[[Overlay, Contact, Any], None]] = {
-    m.AddLink: Overlay.on_link,
-    m.DropLink: Overlay.on_link,
+    m.AddLink: Overlay.on_add_link,
+    m.DropLink: Overlay.on_drop_link,
     m.Request: Overlay.on_request,
     m.Note: Overlay.on_note,
     m.AskAbout: Overlay.on_ask_about,

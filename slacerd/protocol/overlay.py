@@ -214,13 +214,14 @@ class Overlay:
         links = tuple([link.peer for link in self.links.held.values() if not link.suspect])
         return m.State(token, self.name, self.strategy, self.cooperative, self.utility.value, links)
 
-    def on_link(self, sender: Contact, message: m.AddLink | m.DropLink) -> None:
-        if isinstance(message, m.AddLink) and (
-            sender.id in self.liars.until or self.links.outdated(sender.id, message.via)
-        ):
+    def on_add_link(self, sender: Contact, message: m.AddLink) -> None:
+        if sender.id in self.liars.until or self.links.outdated(sender.id, message.via):
             self._tell_version(sender, self.links.refuse(sender.id, message.version))
         else:
             self.links.hear(sender, message.version)
+
+    def on_drop_link(self, sender: Contact, message: m.DropLink) -> None:
+        self.links.hear(sender, message.version)
 
     def on_request(self, sender: Contact, request: m.Request) -> None:
         token, _, version, payload = request

@@ -22,7 +22,7 @@ class Rules(Settings):
 
     rules: str = setting(
         "paper",
-        "A named set of the settings below. The application picks one unless you do.",
+        "A named set of the settings below. Default: the application's choice.",
         metavar="NAME",
         choices=tuple(NAMED),
     )
@@ -41,7 +41,7 @@ class Rules(Settings):
 
     # The additions of `steady` and `satisfaction`, and the check from the paper's conclusion.
     restlessness: float = probability(1.0, "Chance that a content peer still compares.")
-    shun: bool = setting(False, "A cooperator drops a neighbour that refuses it.")
+    shun: bool = setting(False, "Drop a neighbour that refuses; with no friend left, copy anyone.")
     remember: int = setting(
         0, "Cycles for which a liar is refused.", metavar="CYCLES", low=0, high=100_000
     )

@@ -11,7 +11,7 @@ from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.errors import InputError
 from slacerd.experiment.plan import Plan
 from slacerd.experiment.world import ACQUAINTANCES, NETWORK_EVENTS, PEER_EVENTS, World
-from slacerd.log import log
+from slacerd.log import log_failure
 from slacerd.protocol.overlay import Blueprint
 from slacerd.sim.network import Machine, Network
 from slacerd.sim.settings import EventEngine
@@ -48,7 +48,7 @@ class EventWorld(World):
                 f"the event engine holds {MAX_PEERS:,} peers, not {plan.peak:,}; use --engine cycle"
             )
         self.network = Network(plan.experiment.seed, conditions)
-        self.network.failed = _failed
+        self.network.failed = log_failure
         self._plan = plan
         self._conditions = conditions
 
@@ -113,7 +113,3 @@ class EventWorld(World):
 
     def _some(self, share: float) -> list[Machine]:
         return self.network.rng.sample(self._all(), round(share * len(self.network.machines)))
-
-
-def _failed(overlay: str, error: Exception) -> None:
-    log.error("application failed", overlay=overlay, exc_info=error)

@@ -56,7 +56,7 @@ def _no_overlay(token: int, overlays: tuple[Any, ...]) -> bool:
     return 0 <= token < U32 and len(overlays) <= MAX_OVERLAYS and named
 
 
-def _add(overlay: str, version: int, via: bytes = b"") -> bool:
+def _add(overlay: str, version: int, via: bytes) -> bool:
     odd = 0 < version < U32 and version % 2 == 1
     return odd and len(overlay) <= MAX_NAME and len(via) in (0, ID_SIZE)
 
@@ -70,7 +70,8 @@ def _reply(token: int, payload: bytes | None) -> bool:
 
 
 def _request(token: int, overlay: str, version: int, payload: bytes | None) -> bool:
-    return _add(overlay, version) and _reply(token, payload)
+    held = 0 < version < U32 and version % 2 == 1
+    return held and len(overlay) <= MAX_NAME and _reply(token, payload)
 
 
 def _question(token: int, overlay: str, *counts: int) -> bool:
@@ -126,9 +127,10 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         raise Refused("malformed") from None
     if type(values) is not tuple or not values or type(values[0]) is not int:
         raise Refused("malformed")
-    if values[0] not in _BY_NUMBER:
-        raise Refused("unknown_type")
-    kind, count, shapes, check = _BY_NUMBER[values[0]]
+    try:
+        kind, count, shapes, check = _BY_NUMBER[values[0]]
+    except KeyError:
+        raise Refused("unknown_type") from None
     fields = values[1 : count + 1]
     if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")

@@ -9,11 +9,12 @@
 - A session on TCP, or under a key that is being retired, is made anew while it still works.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from slacerd.protocol.address import Contact, is_loopback, is_plausible
+from slacerd.protocol.links import Link
 from slacerd.protocol.stats import Stats
 from slacerd.wire import handshake
 from slacerd.wire.allowance import HANDSHAKE, Allowances
@@ -70,7 +71,7 @@ class Envelope:
         transport: Transport,
         stats: Stats,
         timeout: float,
-        friend: Callable[[bytes], Contact | None],
+        friends: Mapping[bytes, Link],
     ) -> None:
         self.networks = tuple(credentials.networks) or (handshake.PUBLIC_NETWORK,)
         self.max_sessions = MAX_SESSIONS
@@ -83,7 +84,7 @@ class Envelope:
         self._transport = transport
         self._stats = stats
         self._timeout = timeout
-        self._friend = friend
+        self._friends = friends
         self._cookies = Cookies(self._identity.id, self._entropy(32))
         self._allowances = Allowances()
         self._sessions: dict[bytes, Session] = {}  # By their own id, the oldest first.
@@ -193,7 +194,8 @@ class Envelope:
     # The initiator.
 
     def _dial(self, peer: Contact, message: bytes, now: float) -> None:
-        peer = self._friend(peer.id) or peer
+        if link := self._friends.get(peer.id):
+            peer = link.peer
         dial = self._dials.get(peer)
         if not peer.address:
             self._stats.drops["unreachable"] += 1
@@ -234,10 +236,10 @@ class Envelope:
             return  # A seed list often names the peer itself.
         if dial.peer.id not in (id, b""):
             raise Refused("wrong_peer")
-        address, friend = dial.peer.address, self._friend(id)
-        if friend and friend.address != address:  # Whoever is there may be a relay.
+        address, link = dial.peer.address, self._friends.get(id)
+        if link and link.peer.address != address:  # Whoever is there may be a relay.
             for message in waiting:
-                self.send(friend, message, now)
+                self.send(link.peer, message, now)
             return
         opening = self._identity.id + dial.hello[2:10] + cookie
         name, key = handshake.session_secrets(self._identity.agree(id), dial.network, id, opening)
@@ -308,15 +310,15 @@ class Envelope:
 
     def _is_friends(self, session: Session) -> bool:
         id = session.peer.id
-        return self._friend(id) is not None and self._current.get(id) is session
+        return id in self._friends and self._current.get(id) is session
 
     def _sweep(self, now: float) -> None:
-        idle, oldest = now - self._timeout, now - KEPT_FOR * self._timeout
-        for session in [s for s in self._sessions.values() if s.used < idle]:
-            if self._is_friends(session):
+        for id in self._friends:
+            if session := self._current.get(id):
                 session.used = now
-            elif session.used < oldest:
-                self._forget(session)
+        oldest = now - KEPT_FOR * self._timeout
+        for session in [s for s in self._sessions.values() if s.used < oldest]:
+            self._forget(session)
 
     def _renew(self, now: float) -> None:
         """Move sessions to the first key, and see whether one friend on TCP answers over UDP."""
@@ -325,7 +327,7 @@ class Envelope:
             self._only_tcp = 0  # So the fault is at the other end.
         # Only the initiator, since the two ends may differ on which key is first.
         due = [s for s in current if s.network != self.networks[0] and not s.serial]
-        if on_tcp := [s for s in current if s.stream and self._friend(s.peer.id)]:
+        if on_tcp := [s for s in current if s.stream and s.peer.id in self._friends]:
             self._probes += 1
             due.append(on_tcp[self._probes % len(on_tcp)])
         for session in due:

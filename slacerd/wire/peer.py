@@ -31,7 +31,7 @@ class Peer:
         self.node = node = Node(me, blueprints, self, cycle=cycle, rng=rng, now=now, role=role)
         self.stats = node.stats
         timeout = node.requests.timeout
-        self.envelope = Envelope(credentials, transport, node.stats, timeout, node.friend)
+        self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
         self.envelope.unanswered = node.suspect
 
     @property

@@ -16,6 +16,8 @@ from slacerd.wire.handshake import DATA, OPEN
 DATA_HEADER = 14  # Version and kind, the session's id, the counter.
 OPEN_HEADER = 74  # Then the initiator's id, the nonce and the cookie.
 MAX_PACKETS = 2**24  # Each way, far below what the counter and the cipher allow.
+# A cipher weighs five times the rest of a session, and most sessions end after a few packets.
+BUSY = 8  # Packets sent, from which on the cipher is kept.
 WINDOW = 1024  # How many packets may overtake one that is still accepted.
 
 _DIRECTIONS = (bytes(8), bytes(7) + b"\x01")  # From the responder, and from the initiator.
@@ -24,7 +26,6 @@ _DIRECTIONS = (bytes(8), bytes(7) + b"\x01")  # From the responder, and from the
 @dataclass(slots=True)
 class Session:
     id: bytes
-    # Not the cipher: that weighs five times the whole session, and is cheap to make again.
     key: bytes
     network: bytes
     peer: Contact
@@ -40,6 +41,7 @@ class Session:
     sent: int = 0
     highest: int = 0
     missing: int = 0  # Bit k is set while counter `highest - 1 - k` has not come.
+    cipher: AESGCM | None = None
 
     def seal(self, message: bytes, claim: bytes) -> bytes:
         self.sent += 1
@@ -49,13 +51,17 @@ class Session:
         else:
             header = DATA + self.id + counter
         nonce = _DIRECTIONS[not self.serial] + counter
-        return header + AESGCM(self.key).encrypt(nonce, message, header)
+        cipher = self.cipher or AESGCM(self.key)
+        if self.sent == BUSY:
+            self.cipher = cipher
+        return header + cipher.encrypt(nonce, message, header)
 
     def open(self, packet: bytes, header_size: int) -> bytes:
         counter = packet[10:14]
         nonce = _DIRECTIONS[self.serial > 0] + counter
+        cipher = self.cipher or AESGCM(self.key)
         try:
-            message = AESGCM(self.key).decrypt(nonce, packet[header_size:], packet[:header_size])
+            message = cipher.decrypt(nonce, packet[header_size:], packet[:header_size])
         except InvalidTag:
             raise Refused("forged") from None
         ahead = int.from_bytes(counter) - self.highest

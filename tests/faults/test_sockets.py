@@ -170,7 +170,7 @@ async def test_a_seed_is_joined_once_its_name_leads_to_it_among_many(pack, names
         await until(lambda: any("no other peer answers" in fault for fault in faults.of(peer)))
         assert not any("resolves" in fault for fault in faults.of(peer))
         names.records["seed.test"] = [f"127.0.0.{n}" for n in range(44, 54)]
-        await until(lambda: peer.node.friend(seed.node.me.id))
+        await until(lambda: peer.node.links.get(seed.node.me.id))
 
 
 async def test_an_island_that_formed_while_the_seed_was_down_joins_it(pack, names, nursery):
@@ -193,13 +193,13 @@ async def test_an_island_that_formed_while_the_seed_was_down_joins_it(pack, name
 async def test_a_peer_that_has_said_goodbye_makes_no_new_link(pack):
     async with open_pack() as elsewhere:
         (leaver, _), (other, other_port) = await busy(pack), await launch(elsewhere)
-        while not other.node.friend(leaver.node.me.id):
+        while not other.node.links.get(leaver.node.me.id):
             leaver.node.join(Contact(b"", sockaddr.packed(other_port.local)))
             await trio.sleep(CYCLE)
         await service.leave(pack)
         await pack.clock.sleep_until(leaver.deadline + 2 * CYCLE)  # As a slow exit might take.
-        assert not leaver.node.friend(other.node.me.id)
-        await until(lambda: not other.node.friend(leaver.node.me.id))
+        assert not leaver.node.links.get(other.node.me.id)
+        await until(lambda: not other.node.links.get(leaver.node.me.id))
 
 
 # Sends fail.
@@ -223,7 +223,7 @@ async def test_a_send_that_fails_is_counted_and_the_peer_lives(pack, number):
     (peer, port), (other, other_port) = await busy(pack), await busy(pack)
     sound, port.udp = port.udp, Failing(port.udp, number)
     try:
-        while not peer.node.friend(other.node.me.id):  # By TCP.
+        while not peer.node.links.get(other.node.me.id):  # By TCP.
             peer.node.join(Contact(b"", sockaddr.packed(other_port.local)))
             await trio.sleep(CYCLE)
     finally:

@@ -10,6 +10,7 @@ from random import Random
 
 from slacerd.apps.loader import blueprints
 from slacerd.protocol.address import Contact, is_plausible
+from slacerd.protocol.links import Link
 from slacerd.protocol.node import Node
 from slacerd.protocol.stats import Stats
 from slacerd.wire.codec import decode, encode
@@ -76,8 +77,8 @@ class _End:
         self._wire = play.wire
         other = Contact(IDENTITIES[1 - index].id, ADDRESSES[1 - index])
         credentials = Credentials(IDENTITIES[index], KEYS, ADDRESSES[index][-2:], play.entropy)
-        friend = {other.id: other}.get if index else lambda id: None
-        self.envelope = Envelope(credentials, self, Stats(), 1.0, friend)
+        friends = {other.id: Link(other, 1)} if index else {}
+        self.envelope = Envelope(credentials, self, Stats(), 1.0, friends)
         self.envelope.max_sessions = 4
 
     def send_datagram(self, packet, to):

@@ -43,7 +43,7 @@ def test_slacerd_makes_the_same_packets(vector):
 
     def end(secret, claim):
         credentials = Credentials(Identity(secret), [v.network_key], claim, entropy)
-        return Envelope(credentials, transport, Stats(), 1.0, lambda id: None)
+        return Envelope(credentials, transport, Stats(), 1.0, {})
 
     initiator, responder = end(v.initiator_secret, v.claim), end(v.responder_secret, b"")
     to_responder = Contact(v.responder_id, v.responder_address)
