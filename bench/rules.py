@@ -57,14 +57,15 @@ class Trial:
 
 
 async def settle(seed, peers=2000, settings=COMPARED["steady"], limit=100):
-    """From defection to 98 %, ten cycles more, and then twenty on a bad network."""
+    """From defection to 98 %, then cycles 1 to 3 and 4 to 13 after it, then 20 on a bad network."""
     trial = Trial(peers=peers, seed=seed, **settings)
     async with trial.world.running():
         reached = await trial.reach(limit)
-        after = await trial.watch(10, ("cooperation", "ccp", "links_kept"))
+        names = ("cooperation", "ccp", "links_kept")
+        calming, after = await trial.watch(3, names), await trial.watch(10, names)
         await trial.spoil()
         bad = await trial.watch(20, ("cooperation", "ccp"))
-    yield {"reached": reached, "after": after, "bad": bad}
+    yield {"reached": reached, "calming": calming, "after": after, "bad": bad}
 
 
 async def liars(seed):
