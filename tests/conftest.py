@@ -23,6 +23,14 @@ def pytest_configure():
         del os.environ[name]
 
 
+def pytest_collection_modifyitems(items):
+    # The container tests take longest, so they start first. The first of them builds the image.
+    for item in items:
+        if item.path.parent.name == "docker":
+            item.add_marker(pytest.mark.timeout(900))
+    items.sort(key=lambda item: item.path.parent.name != "docker")
+
+
 def _fail_if_skipped(report):
     if IN_CI and report.skipped and not hasattr(report, "wasxfail"):
         report.outcome = "failed"

@@ -1,3 +1,4 @@
+import fcntl
 import re
 
 import pytest
@@ -21,7 +22,9 @@ def base():
 def image(base):
     """It stays, so that the next run finds its layers."""
     name, file = "slacerd-test", ROOT / "docker" / "Dockerfile"
-    docker("build", "--force-rm", "--tag", name, "--file", file, f"--build-arg=BASE={base}", ROOT)
+    with file.open() as lock:  # One test process builds, and the others find its layers.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        docker("build", "--force-rm", "-t", name, "-f", file, f"--build-arg=BASE={base}", ROOT)
     return name
 
 
