@@ -6,11 +6,15 @@ import multiprocessing
 import os
 import socket
 
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+import trio
 
 from slacerd.apps.loader import BUILT_IN, load
-from slacerd.swarm.worker import work
-from slacerd.wire.identity import Identity
+from slacerd.daemon.logs import configure_logs
+from slacerd.daemon.pack import open_pack
+from slacerd.protocol.address import pack_address
+from slacerd.swarm.worker import Crew, work
+
+REHEARSAL = 0.1  # Seconds.
 
 
 def main(listener: socket.socket, token: str) -> None:
@@ -21,11 +25,20 @@ def main(listener: socket.socket, token: str) -> None:
 
 
 def preload() -> None:
+    configure_logs("warning")
     for name in BUILT_IN:
         load(name)
-    # What the libraries load only on first use.
-    for name in ("encodings.idna", "multiprocessing.popen_forkserver", "structlog"):
-        importlib.import_module(name)
-    AESGCM(Identity(os.urandom(32)).agree(os.urandom(32))).encrypt(bytes(12), b"", None)
-    gc.collect()
+    importlib.import_module("multiprocessing.popen_forkserver")
+    trio.run(_rehearse)
+    # No collection first: workers would fill its holes, and so copy the pages around them.
     gc.freeze()  # Or each worker's first collection would write to, and so copy, every page.
+
+
+async def _rehearse() -> None:
+    """Run a few peers, so that what Python and OpenSSL set up on first use is shared too."""
+    async with open_pack() as pack:
+        crew = Crew(pack, "127.0.0.1")
+        crew.brief({"paths": {}}, REHEARSAL / 5, 0, [])
+        born = await crew.spawn(3, "honest", True)
+        crew.introduce([[id, pack_address("127.0.0.1", port)] for id, port in born])
+        await trio.sleep(REHEARSAL)

@@ -13,7 +13,6 @@ from typing import Any
 
 import trio
 
-from slacerd.daemon.logs import configure_logs
 from slacerd.daemon.pack import Pack, open_pack
 from slacerd.daemon.port import Port, allow_open_files
 from slacerd.daemon.rpc import serve_rpc
@@ -28,7 +27,6 @@ from slacerd.wire.peer import Peer
 
 def work(listener: socket.socket, token: str, lifeline: int) -> None:
     """Serve until the descriptor `lifeline` ends, as it does however the harness dies."""
-    configure_logs("warning")
     allow_open_files()
     gc.set_threshold(50_000)  # Peers make few cycles of references, and many objects that last.
     trio.run(_serve, listener, token, lifeline)

@@ -5,6 +5,7 @@ import sys
 
 from slacerd import __version__
 from slacerd.daemon.accept import bind
+from slacerd.daemon.logs import configure_logs
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError
 from slacerd.swarm.worker import work
@@ -20,4 +21,5 @@ def main() -> None:
     host = socket.gethostbyname(socket.gethostname())
     listener = bind(Endpoint(host, 0), socket.SOCK_STREAM)
     print(f"{READY}{__version__} {host} {listener.getsockname()[1]}", flush=True)
+    configure_logs("warning")
     work(listener, token, sys.stdin.fileno())
