@@ -1,6 +1,5 @@
 """What the fork server loads before it forks, so that all workers share one copy of it."""
 
-import gc
 import importlib
 import multiprocessing
 import os
@@ -30,8 +29,6 @@ def preload() -> None:
         load(name)
     importlib.import_module("multiprocessing.popen_forkserver")
     trio.run(_rehearse)
-    # No collection first: workers would fill its holes, and so copy the pages around them.
-    gc.freeze()  # Or each worker's first collection would write to, and so copy, every page.
 
 
 async def _rehearse() -> None:

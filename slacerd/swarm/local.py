@@ -55,7 +55,7 @@ class _Forked(Swarm):
         self._processes: dict[Worker, BaseProcess] = {}
         # Forking a process that runs trio and threads is unsafe, so a server forks for it.
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["slacerd.cli", "slacerd.swarm.preload"])
+        self._context.set_forkserver_preload(["slacerd.swarm.preload"])
 
     @asynccontextmanager
     async def _open(self) -> AsyncIterator[None]:
