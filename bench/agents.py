@@ -55,7 +55,7 @@ def start_slacerd(stack: ExitStack, seed: Agent | None = None) -> Agent:
 
 
 def links(agent: Agent) -> int:
-    with Client(agent.control) as client:
+    with Client(str(agent.control)) as client:
         return len(client.links())
 
 

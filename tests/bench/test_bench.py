@@ -2,11 +2,12 @@
 
 import json
 import sys
+from contextlib import ExitStack
 
 import pytest
 import trio
 
-from bench import floor, pair, report, soak, swarms
+from bench import agents, floor, pair, report, soak, swarms
 from tests.support import Process
 
 
@@ -92,6 +93,14 @@ def test_both_pairs_answer_every_request_and_never_look_beyond_loopback(monkeypa
     costs = trio.run(pair.compare, 1)["cpu_us_per_datagram"]
     assert set(costs["16_in_flight"]) == {"slacerd", "pyipv8", "pyipv8_unsigned"}
     assert not searches
+
+
+def test_agents_join_and_their_links_are_counted():
+    with ExitStack() as stack:
+        seed = agents.start_slacerd(stack)
+        assert agents.links(seed) == 0
+        agents.start_slacerd(stack, seed)
+        agents.wait_until(lambda: agents.links(seed) == 1, "a link")
 
 
 def test_a_tiny_run_reports_its_parts_and_names_what_it_skipped():
