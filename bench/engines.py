@@ -1,13 +1,11 @@
 """How many times faster is the cycle engine than the event engine?
 
-    python -m bench.engines [--quick]
+    python -m bench engines [--quick]
 
 Both run the `paper` rules from the same settings, in this process, one after the other. Only cycles
 are timed, on the CPU clock: not the start, compiling, the cycles that fill the views, or snapshots.
 """
 
-import json
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +47,3 @@ def _rate(step: Callable[[], None], cycles: int) -> float:
     for _ in range(cycles):
         step()
     return PEERS * cycles / (time.process_time() - start)
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(quick="--quick" in sys.argv), indent=2))

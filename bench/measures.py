@@ -1,13 +1,11 @@
 """Does measuring a large snapshot stay fast, whatever the share of defectors?
 
-    python -m bench.measures [--quick]
+    python -m bench measures [--quick]
 
 CCP is hardest where cooperators have just stopped forming one component: most defectors then touch
 several tribes. Where that is depends on the topology, so both are swept.
 """
 
-import json
-import sys
 import time
 from typing import Any
 
@@ -44,7 +42,3 @@ def _sweep(network: Network) -> dict[str, float]:
         measures.measure(snapshot)
         seconds[str(share)] = round(time.process_time() - start, 3)
     return seconds
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(quick="--quick" in sys.argv), indent=2))
