@@ -11,6 +11,7 @@ import pytest
 from playwright.sync_api import expect
 
 from slacerd.analysis.snapshot import read_snapshots
+from tests.dashboard.browsing import visit
 from tests.dashboard.markup import MARKUP
 from tests.dashboard.runs import get, promtool, samples
 from tests.support import Daemon, Process, eventually, slacerd
@@ -32,7 +33,7 @@ def past_with_links(url):
 def test_watching_a_swarm_shows_what_it_records(page, tmp_path):
     flags = ("--peers", 20, "--cycle", 0.5, "--until", "never", "--out", tmp_path)
     with Process("swarm", *flags, "--dashboard", "127.0.0.1:0") as swarm:
-        page.goto(url := address_of(swarm))
+        visit(page, url := address_of(swarm))
         past = swarm.until(lambda: past_with_links(url))[0]
         cycle, place = int(past["cycle"]), past["serial"] - 1
         page.wait_for_function(
@@ -68,7 +69,7 @@ def test_a_strange_peer_shows_as_text_and_the_page_outlives_its_collector(page):
     ):
         collect = ("collect", "--join", pack.address, "--dashboard")
         with Process(*collect, "127.0.0.1:0") as collector:
-            page.goto(url := address_of(collector))
+            visit(page, url := address_of(collector))
             expect(page.locator("#legend")).to_contain_text(MARKUP)
             collector.stop(signal.SIGKILL)
         expect(page.locator("#lost")).to_be_visible()

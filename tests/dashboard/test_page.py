@@ -11,6 +11,7 @@ from slacerd.analysis.snapshot import PeerRecord, Snapshot
 from slacerd.dashboard import report
 from slacerd.dashboard.history import History
 from slacerd.dashboard.report import write_report
+from tests.dashboard.browsing import visit
 from tests.dashboard.markup import MARKUP
 from tests.dashboard.runs import TRIBE, add, dashboard, spread, tribes
 
@@ -31,7 +32,7 @@ def test_it_follows_a_run_pauses_and_goes_back(page):
     history, asked = History({}), []
     page.on("request", lambda request: asked.append(request.url))
     with dashboard(history) as url:
-        page.goto(url)
+        visit(page, url)
         expect(page.locator("#waiting")).to_be_visible()
         add(history, tribes(0), tribes(1, cooperating=30, asked=64, answered=60, events=["crash"]))
         shows(page, 1)
@@ -57,7 +58,7 @@ def test_it_follows_a_run_pauses_and_goes_back(page):
 def test_a_peer_is_found_by_search_by_a_link_or_by_a_click(page):
     peers = {peer.id: peer for peer in tribes(6).peers()}
     with dashboard(spread()) as url:
-        page.goto(url)
+        visit(page, url)
         shows(page, 6)
         find(page, " P4 ")
         expect(page.locator("#peer-facts dd")).to_have_text(["cooperate", "0.0400", "9"])
@@ -86,7 +87,7 @@ def test_a_peer_is_found_by_search_by_a_link_or_by_a_click(page):
 def test_it_says_when_the_collector_goes_and_carries_on_when_it_returns(page):
     history = spread()
     with dashboard(history) as url:
-        page.goto(url)
+        visit(page, url)
         shows(page, 6)
         expect(page.locator("#lost")).to_be_hidden()
     expect(page.locator("#lost")).to_be_visible()
@@ -104,7 +105,7 @@ def test_it_says_when_the_collector_goes_and_carries_on_when_it_returns(page):
 def test_it_says_when_snapshots_stop_coming(page, monkeypatch):
     with dashboard(spread()) as url:
         monkeypatch.setattr(History, "age", 40)
-        page.goto(url)
+        visit(page, url)
         expect(page.locator("#status")).to_have_text("No snapshot for 40 s")
 
 
@@ -112,7 +113,7 @@ def test_it_draws_nobody_one_liar_or_a_sample_at_any_width(page):
     liar = PeerRecord("x" * 200, "y" * 200, False, [], role="liar")
     few = [Snapshot.from_peers("pd", len(peers), peers) for peers in ([], [liar])]
     with dashboard(add(History({}), *few, tribes(2, peers=2_500))) as url:
-        page.goto(url)
+        visit(page, url)
         expect(page.locator("#sample")).to_contain_text("A sample: 2,000 of 2,500 peers")
         for cycle in (0, 1):
             page.locator("#scrubber").fill(str(cycle))
@@ -129,7 +130,7 @@ def test_it_draws_nobody_one_liar_or_a_sample_at_any_width(page):
 def layouts(page, *snapshots, pinned=False):
     """Where the page puts each peer, snapshot after snapshot."""
     with dashboard(add(History({}), *snapshots)) as url:
-        page.goto(url)
+        visit(page, url)
         return page.evaluate(
             """async ([count, pinned]) => {
                 const [{ arrange }, { indexFrame }] = [await import("/layout.js"), await import("/frame.js")];
