@@ -13,7 +13,7 @@ import typer
 from bench import Figures, Missing, report, say
 from slacerd.daemon.settings import MAX_CYCLE, MIN_CYCLE
 from slacerd.errors import SlacerdError
-from slacerd.swarm.pace import cores
+from slacerd.lab.swarm.pace import cores
 
 
 class Part(StrEnum):

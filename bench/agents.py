@@ -10,9 +10,9 @@ from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from slacerd.client import Client, Unreachable
-from slacerd.daemon.port import Port
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
+from slacerd.net.port import Port
 
 SLACERD = (sys.executable, "-m", "slacerd")
 # A SLACERD_JOIN in the caller's shell would take these peers into a real network. And an installed

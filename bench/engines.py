@@ -12,11 +12,11 @@ from typing import Any
 
 import trio
 
-from slacerd.experiment.plan import Plan
-from slacerd.sim.cycle.settings import CycleEngine
-from slacerd.sim.cycle.world import CycleWorld
-from slacerd.sim.settings import EventEngine
-from slacerd.sim.world import EventWorld
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.sim.cycle.settings import CycleEngine
+from slacerd.lab.sim.cycle.world import CycleWorld
+from slacerd.lab.sim.settings import EventEngine
+from slacerd.lab.sim.world import EventWorld
 
 PEERS = 2000
 WARM_UP = 3

@@ -23,8 +23,8 @@ from random import Random
 from typing import Any
 
 from slacerd.client import Client
-from slacerd.daemon.port import allow_open_files
 from slacerd.endpoint import Endpoint
+from slacerd.net.port import allow_open_files
 from tests.support import PATIENCE, Daemon, eventually, slacerd
 from tests.wire import second
 from tests.wire.properties import MESSAGES

@@ -9,11 +9,11 @@ several tribes. Where that is depends on the topology, so both are swept.
 import time
 from typing import Any
 
-from slacerd.analysis import measures
 from slacerd.apps.dilemma import Payoffs
+from slacerd.lab.analysis import measures
+from slacerd.lab.sim.cycle.network import Network
+from slacerd.lab.sim.cycle.settings import CycleEngine
 from slacerd.protocol.rules import Rules
-from slacerd.sim.cycle.network import Network
-from slacerd.sim.cycle.settings import CycleEngine
 
 DEFECTING = (0, 0.02, 0.25, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.99, 1)
 

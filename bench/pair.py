@@ -17,10 +17,10 @@ import trio
 
 from bench import Figures, Missing
 from bench.floor import Floor, summary
-from slacerd.daemon.pack import Pack, open_pack
-from slacerd.daemon.port import Port
 from slacerd.daemon.settings import MAX_CYCLE
 from slacerd.endpoint import Endpoint
+from slacerd.net.pack import Pack, open_pack
+from slacerd.net.port import Port
 from slacerd.protocol.address import Contact, pack_address
 from slacerd.protocol.application import Application
 from slacerd.protocol.overlay import Blueprint

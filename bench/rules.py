@@ -10,11 +10,11 @@ from statistics import fmean
 
 import trio
 
-from slacerd.analysis.measures import links_kept, measure
-from slacerd.experiment.director import SHIFT
-from slacerd.experiment.plan import Plan
-from slacerd.sim.settings import EventEngine
-from slacerd.sim.world import EventWorld
+from slacerd.lab.analysis.measures import links_kept, measure
+from slacerd.lab.experiment.director import SHIFT
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.sim.settings import EventEngine
+from slacerd.lab.sim.world import EventWorld
 
 BAD_DELAY, BAD_LOSS = 0.05, 0.2
 COMPARED = {

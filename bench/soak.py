@@ -8,8 +8,8 @@ import psutil
 import trio
 
 from bench import Figures, say
-from slacerd.experiment.plan import Plan
-from slacerd.swarm.local import LocalSwarm
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.swarm.local import LocalSwarm
 
 PEERS, CYCLE = 60, 2.0
 CHURN = 0.05  # The share of peers replaced in each cycle.

@@ -14,11 +14,11 @@ import trio
 
 from bench import Figures, say
 from bench.floor import Floor, summary
-from slacerd.analysis import measures
-from slacerd.experiment.plan import Plan
-from slacerd.swarm.harness import BEHIND, Swarm, Worker
-from slacerd.swarm.local import LocalSwarm, ProcessSwarm
-from slacerd.swarm.pace import cores
+from slacerd.lab.analysis import measures
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.swarm.harness import BEHIND, Swarm, Worker
+from slacerd.lab.swarm.local import LocalSwarm, ProcessSwarm
+from slacerd.lab.swarm.pace import cores
 
 GOAL = 0.98
 MAX_CYCLES = 100  # To reach it.

@@ -37,6 +37,6 @@ RUN if ! { command -v nft && command -v tc; }; then \
 COPY . /opt/slacerd
 RUN chmod -R a+rX /opt/slacerd \
     && slacerd --help >/dev/null \
-    && python -c 'import slacerd.daemon.service, slacerd.daemon.metrics, slacerd.dashboard.server, \
-slacerd.experiment.runner, slacerd.swarm.watch, slacerd.swarm.docker.inside, structlog'
+    && python -c 'import slacerd.daemon.service, slacerd.control.metrics, slacerd.lab.dashboard.server, \
+slacerd.lab.experiment.runner, slacerd.lab.swarm.watch, slacerd.lab.swarm.docker.inside, structlog'
 USER 7470

@@ -13,7 +13,7 @@ import atheris
 import msgpack
 
 with atheris.instrument_imports(include=["slacerd"]):
-    from slacerd.daemon.rpc_codec import BadStream, Method, Parser, response
+    from slacerd.control.rpc_codec import BadStream, Method, Parser, response
     from slacerd.errors import SlacerdError
 
 

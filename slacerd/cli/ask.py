@@ -43,7 +43,7 @@ def query(
     """Ask any peer for its strategy, utility and links."""
     import trio
 
-    from slacerd.daemon.query import get_state
+    from slacerd.net.query import get_state
 
     if overlay and not overlay.isprintable():
         raise InputError(f"--overlay must be an application's name, not {overlay!r:.80}")

@@ -12,22 +12,22 @@ from slacerd.config import options_of
 from slacerd.daemon.settings import Network
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
-from slacerd.experiment.plan import Experiment, Plan
-from slacerd.experiment.scenario import Scenario
+from slacerd.lab.experiment.plan import Experiment, Plan
+from slacerd.lab.experiment.scenario import Scenario
+from slacerd.lab.sim.cycle.settings import CycleEngine, require_numba
+from slacerd.lab.sim.settings import EventEngine, Simulator
+from slacerd.lab.swarm.settings import Harness, Live, Watch
 from slacerd.settings import flag
-from slacerd.sim.cycle.settings import CycleEngine, require_numba
-from slacerd.sim.settings import EventEngine, Simulator
-from slacerd.swarm.settings import Harness, Live, Watch
 
 if TYPE_CHECKING:
-    from slacerd.experiment.world import World
+    from slacerd.lab.experiment.world import World
 
 
 @with_settings(Experiment, Harness, Live, *GROUPS, Network, without=["join"])
 def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
-    from slacerd.swarm.docker.backend import DockerSwarm
-    from slacerd.swarm.local import LocalSwarm, ProcessSwarm
+    from slacerd.lab.swarm.docker.backend import DockerSwarm
+    from slacerd.lab.swarm.local import LocalSwarm, ProcessSwarm
 
     plan, live = Plan.pick(given), Live.pick(given)
     backends = {kind.backend: kind for kind in (LocalSwarm, ProcessSwarm, DockerSwarm)}
@@ -44,12 +44,12 @@ def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
             raise InputError(f"{flag(name)} is not for --engine {engine}; remove one of the two")
     world: World
     if engine == "event":
-        from slacerd.sim.world import EventWorld
+        from slacerd.lab.sim.world import EventWorld
 
         world = EventWorld(plan, EventEngine.pick(given))
     else:
         require_numba()
-        from slacerd.sim.cycle.world import CycleWorld
+        from slacerd.lab.sim.cycle.world import CycleWorld
 
         world = CycleWorld(plan, CycleEngine.pick(given))
     _perform(plan, world, as_json)
@@ -58,7 +58,7 @@ def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
 @with_settings(Network, Watch, Live, without=["peers", "seed", "scenario", "liars"])
 def collect(given: dict[str, Any], as_json: AsJson = False) -> None:
     """Measure peers that were started some other way, until stopped."""
-    from slacerd.swarm.watch import Watched
+    from slacerd.lab.swarm.watch import Watched
 
     network, watch, live = Network.pick(given), Watch.pick(given), Live.pick(given)
     if not network.join:
@@ -71,7 +71,7 @@ def _perform(plan: Plan, world: "World", as_json: bool, dashboard: Endpoint | No
     import trio
 
     from slacerd.daemon.logs import configure_logs
-    from slacerd.experiment.runner import Run
+    from slacerd.lab.experiment.runner import Run
 
     configure_logs("warning")
     run = Run(plan, world, _say, lambda snapshot, figures: _say(show_progress(snapshot, figures)))

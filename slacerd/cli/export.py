@@ -10,7 +10,7 @@ from slacerd.cli.measure import SnapshotFile, snapshots_in
 from slacerd.errors import InputError, SlacerdError
 
 if TYPE_CHECKING:
-    from slacerd.analysis.snapshot import Snapshot
+    from slacerd.lab.analysis.snapshot import Snapshot
 
 
 def export(
@@ -25,8 +25,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a snapshot as GraphML, for Gephi and networkx."""
-    from slacerd.analysis.graphml import graphml
-    from slacerd.analysis.snapshot import read_last_snapshot
+    from slacerd.lab.analysis.graphml import graphml
+    from slacerd.lab.analysis.snapshot import read_last_snapshot
 
     file = snapshots_in(file)
     snapshot = read_last_snapshot(file) if at is None else _snapshot_at(file, at)
@@ -44,7 +44,7 @@ def export(
 
 
 def _snapshot_at(file: Path, cycle: float) -> "Snapshot":
-    from slacerd.analysis.snapshot import read_snapshots
+    from slacerd.lab.analysis.snapshot import read_snapshots
 
     cycles = []
     for snapshot in read_snapshots(file):

@@ -26,7 +26,7 @@ def measure(
     each: Annotated[bool, typer.Option("--all", help="Measure every snapshot.")] = False,
 ) -> None:
     """Measure the last snapshot of a file: cooperation, CCP, clustering and path lengths."""
-    from slacerd.analysis import measures, snapshot
+    from slacerd.lab.analysis import measures, snapshot
 
     file = snapshots_in(file)
     snapshots = snapshot.read_snapshots(file) if each else [snapshot.read_last_snapshot(file)]

@@ -10,9 +10,9 @@ from typing import Annotated
 import typer
 
 from slacerd.errors import InputError, SlacerdError
-from slacerd.paper import plan as plans
-from slacerd.paper.plan import Run
-from slacerd.sim.cycle.settings import require_numba
+from slacerd.lab.paper import plan as plans
+from slacerd.lab.paper.plan import Run
+from slacerd.lab.sim.cycle.settings import require_numba
 
 
 def paper(
@@ -34,7 +34,7 @@ def paper(
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}")
     require_numba()
-    from slacerd.paper import batch, pictures, tables
+    from slacerd.lab.paper import batch, pictures, tables
 
     try:
         (out / "runs").mkdir(parents=True, exist_ok=True)

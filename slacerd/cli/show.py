@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
-    from slacerd.analysis.measures import Measures
-    from slacerd.analysis.snapshot import Snapshot
+    from slacerd.lab.analysis.measures import Measures
+    from slacerd.lab.analysis.snapshot import Snapshot
 
 BAR = 20
 

@@ -1,1 +1,1 @@
-"""The peer on trio: sockets, the control RPC, stored state and signals."""
+"""A peer as a process: settings, stored state, signals and logs."""

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import trio
 
-from slacerd.daemon.faults import Faults
 from slacerd.daemon.store import DataDir, PeerState
 from slacerd.endpoint import Endpoint
 from slacerd.log import log
+from slacerd.net.faults import Faults
 from slacerd.protocol.address import ID_SIZE, Contact, is_plausible, pack_address, unpack_address
 from slacerd.protocol.newscast import SAMPLE_SIZE
 from slacerd.protocol.node import Node

@@ -1,6 +1,5 @@
 """`slacerd run`: starts the peers and all that serves them, and stops them politely."""
 
-import math
 import os
 import signal
 import socket
@@ -12,24 +11,22 @@ from typing import Any
 import trio
 
 from slacerd.apps.loader import blueprints
-from slacerd.daemon.accept import bind
-from slacerd.daemon.control import Control
-from slacerd.daemon.faults import Faults
+from slacerd.control.methods import Control
+from slacerd.control.rpc import serve_rpc
 from slacerd.daemon.memory import Memory
-from slacerd.daemon.pack import Pack, open_pack
-from slacerd.daemon.port import Port, allow_open_files
-from slacerd.daemon.rpc import serve_rpc
-from slacerd.daemon.seeds import keep_joined, resolve
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
 from slacerd.endpoint import METRICS_PORT, PEER_PORT, Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
+from slacerd.net.accept import bind
+from slacerd.net.faults import Faults
+from slacerd.net.pack import Pack, open_pack
+from slacerd.net.port import Port, allow_open_files
+from slacerd.net.seeds import keep_joined, resolve
 from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
-
-FAREWELL = 0.1  # Seconds for goodbyes that need a handshake or a connection.
 
 
 class Service:
@@ -105,7 +102,7 @@ class Service:
                 await self._stopping.wait()
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
-                    await leave(pack)
+                    await pack.leave()
             if memory:
                 await memory.save()
         log.info("left")
@@ -157,7 +154,7 @@ class Service:
     async def _serve_metrics(self, tasks: trio.Nursery, pack: Pack) -> dict[str, Any]:
         if self._metrics is None:
             return {}
-        from slacerd.daemon.metrics import serve_metrics
+        from slacerd.control.metrics import serve_metrics
 
         return {"metrics": await tasks.start(serve_metrics, self._metrics, pack)}
 
@@ -178,17 +175,6 @@ class Service:
             for peer in pack.peers:
                 peer.envelope.rekey(keys)
             log.info("network keys reloaded", count=len(keys))
-
-
-async def leave(pack: Pack) -> None:
-    """Say goodbye for every peer. They still answer, but start nothing."""
-    for port in pack.ports.values():
-        port.armed = -math.inf  # At its next timer, a peer without links would make one.
-    # Twice, since a neighbour may link to us while the first goodbyes are on their way.
-    for pause in (FAREWELL, 0):
-        for peer in pack.peers:
-            peer.node.leave()
-        await trio.sleep(pause)
 
 
 async def _narrate(pack: Pack, faults: Faults) -> None:

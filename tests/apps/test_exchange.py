@@ -13,7 +13,7 @@ from slacerd.apps.share import messages as m
 from slacerd.apps.share.exchange import SEARCHES_KEPT, Exchange, Hit
 from slacerd.apps.share.workload import Workload
 from slacerd.errors import InputError
-from slacerd.sim.world import introduce
+from slacerd.lab.sim.world import introduce
 from tests.apps.virtual import acquaint, advance, network, overlay, start, wired
 
 FILE = m.File(hashlib.sha256(b"x").digest(), 1, "x")

@@ -9,7 +9,7 @@ import pytest
 
 from slacerd.apps.loader import blueprints, load
 from slacerd.client import Client, RemoteError, Status
-from slacerd.daemon.app_methods import app_methods
+from slacerd.control.app_methods import app_methods
 from slacerd.errors import InputError
 from tests.apps.virtual import acquaint, advance, network, overlay, start
 from tests.support import PATIENCE, Daemon, invoke

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from slacerd.apps.loader import blueprints
-from slacerd.sim.network import Network
-from slacerd.sim.settings import EventEngine
+from slacerd.lab.sim.network import Network
+from slacerd.lab.sim.settings import EventEngine
 
 
 def start(network, *apps, **given):

@@ -5,9 +5,9 @@ import socket
 
 import pytest
 
-from slacerd.daemon import query
-from slacerd.daemon.port import Port
 from slacerd.endpoint import Endpoint
+from slacerd.net import query
+from slacerd.net.port import Port
 from tests.support import invoke, slacerd
 
 RUN = ("run", "--listen", "127.0.0.1:0", "--control", "127.0.0.1:0")

@@ -7,10 +7,10 @@ from typing import Any
 import msgpack
 import trio
 
-from slacerd.daemon.accept import bind
-from slacerd.daemon.rpc import serve_rpc
+from slacerd.control.rpc import serve_rpc
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
+from slacerd.net.accept import bind
 
 TOKEN = "0123456789abcdef"
 LINKS = [{"id": "ab", "address": "127.0.0.1:7470"}]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
 from slacerd.client import MAX_RESPONSE
-from slacerd.daemon import rpc
+from slacerd.control import rpc
 from tests.control.server import LINKS, TOKEN, Wire, serving, until
 from tests.support import PATIENCE
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slacerd.daemon.rpc_codec import (
+from slacerd.control.rpc_codec import (
     MAX_DEPTH,
     MAX_MESSAGE,
     MAX_VALUES,

@@ -6,12 +6,12 @@ import sys
 import pytest
 
 from slacerd.errors import SlacerdError
-from slacerd.experiment.plan import Plan
-from slacerd.swarm.docker import engine
-from slacerd.swarm.docker.backend import DockerSwarm
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.swarm.docker import engine
+from slacerd.lab.swarm.docker.backend import DockerSwarm
 
 WORKER = (
-    "import socket, slacerd.swarm.docker.inside as inside;"
+    "import socket, slacerd.lab.swarm.docker.inside as inside;"
     "socket.gethostname = lambda: '127.0.0.1'; inside.main()"
 )
 DOCKER = f"""

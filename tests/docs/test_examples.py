@@ -16,7 +16,7 @@ import trio
 
 from slacerd import config
 from slacerd.apps import Application
-from slacerd.experiment.scenario import read_scenario
+from slacerd.lab.experiment.scenario import read_scenario
 from tests.docs.pages import PAGES, ROOT, code, command_lines
 from tests.promises.commands import commands, settings
 from tests.support import Daemon, Process, eventually, invoke

@@ -7,7 +7,7 @@ import typing
 from slacerd import config
 from slacerd.apps import Application, loader
 from slacerd.client import Client
-from slacerd.experiment.scenario import KEYS, Event
+from slacerd.lab.experiment.scenario import KEYS, Event
 from slacerd.protocol.rules import NAMED
 from tests.promises.commands import commands, settings
 

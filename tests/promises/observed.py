@@ -18,7 +18,8 @@ from slacerd.apps import Change, Contact
 from slacerd.apps.external import External
 from slacerd.apps.journal import MAX_EVENTS
 from slacerd.apps.share.app import Share
-from slacerd.daemon import control, rpc
+from slacerd.control import methods as control
+from slacerd.control import rpc
 from slacerd.endpoint import Endpoint
 from tests.promises.declared import signature
 from tests.support import PATIENCE, Daemon, Process, eventually, invoke
@@ -201,7 +202,7 @@ def _swarm(*start):
 
 def _paper():
     """Its tables, as if every run had ended as the sample did."""
-    from slacerd.paper import plan, tables
+    from slacerd.lab.paper import plan, tables
 
     (kept,) = (SAMPLES / "paper-runs").iterdir()
     small = plan.Plan(sizes=(60,), seeds=2, settle_cycles=2)

@@ -13,13 +13,13 @@ from pathlib import Path
 import pytest
 
 from slacerd import config
-from slacerd.analysis.snapshot import read_snapshots
 from slacerd.daemon.secrets import read_network_keys, read_token
 from slacerd.daemon.store import DataDir
 from slacerd.errors import InputError
-from slacerd.experiment.scenario import read_scenario
-from slacerd.paper import batch
-from slacerd.paper.plan import Run
+from slacerd.lab.analysis.snapshot import read_snapshots
+from slacerd.lab.experiment.scenario import read_scenario
+from slacerd.lab.paper import batch
+from slacerd.lab.paper.plan import Run
 from slacerd.wire.identity import Identity
 from tests.promises.commands import commands, settings
 from tests.promises.observed import SAMPLES, printed

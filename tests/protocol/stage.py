@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from random import Random
 
 from slacerd.apps.loader import blueprints
+from slacerd.lab.sim.network import Network
+from slacerd.lab.sim.settings import EventEngine
+from slacerd.lab.sim.world import introduce
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.newscast import overlay_mask
 from slacerd.protocol.node import Node
-from slacerd.sim.network import Network
-from slacerd.sim.settings import EventEngine
-from slacerd.sim.world import introduce
 from slacerd.wire.codec import decode, encode
 
 PD = overlay_mask(["pd"])

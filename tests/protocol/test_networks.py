@@ -6,8 +6,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from slacerd.lab.sim.world import look
 from slacerd.protocol.rules import NAMED
-from slacerd.sim.world import look
 from tests.protocol.stage import cooperation, links, one_sided, pd, swarm
 
 RULES = st.fixed_dictionaries(

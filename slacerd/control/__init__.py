@@ -1,0 +1,1 @@
+"""One table of methods and the servers that offer it, and a peer's metrics."""

@@ -1,0 +1,63 @@
+"""The control methods that applications add. A fault in one is logged, and harms no other."""
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from slacerd.control.rpc_codec import Method
+from slacerd.errors import SlacerdError
+from slacerd.protocol.node import Node
+
+
+def app_methods(node: Node) -> dict[str, Method]:
+    """By their names on the control port, OVERLAY.NAME."""
+    methods = {}
+    for name, overlay in node.overlays.items():
+        contained = functools.partial(_contained, node, name)
+        with suppress(SlacerdError), contained():
+            for short, function in overlay.app.methods().items():
+                with suppress(SlacerdError), contained():  # Its signature may be unusable.
+                    full = f"{name}.{short}"
+                    methods[full] = Method(full, _guarded(function, contained))
+    return methods
+
+
+def _guarded(function: Callable[..., Any], contained: Callable[[], Any]) -> Callable[..., Any]:
+    async def finish(start: Callable[[], Awaitable[Any]]) -> Any:
+        with contained():
+            return await start()
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # The server may close `finish` unstarted, which would leave a coroutine never awaited.
+        if inspect.iscoroutinefunction(function):
+            return finish(lambda: function(*arguments))
+        with contained():
+            result = function(*arguments)
+        return finish(lambda: result) if inspect.isawaitable(result) else result
+
+    return call
+
+
+@contextmanager
+def _contained(node: Node, overlay: str) -> Iterator[None]:
+    """Turns whatever an application raises into a SlacerdError, for the caller to read."""
+    try:
+        yield
+    except (Exception, SystemExit, BaseExceptionGroup) as raised:
+        error: BaseException = raised
+        if isinstance(raised, BaseExceptionGroup):
+            if not (faults := raised.subgroup((Exception, SystemExit))):
+                raise  # Only a cancellation.
+            error = faults
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if isinstance(error, SlacerdError):
+            raise error from None
+        fault = error if isinstance(error, Exception) else RuntimeError("it called exit")
+        node.application_failed(overlay, fault)
+        raise SlacerdError(
+            f"the application {overlay} raised {type(error).__name__}; see the daemon's log"
+        ) from None

@@ -1,0 +1,140 @@
+"""What the control port offers. docs/control.md is the reference."""
+
+from collections.abc import Callable
+from typing import Any
+
+from slacerd import __version__
+from slacerd.apps.external import External
+from slacerd.apps.journal import Journal, describe
+from slacerd.control.app_methods import app_methods
+from slacerd.control.rpc_codec import Method
+from slacerd.errors import SlacerdError
+from slacerd.net.faults import Faults
+from slacerd.net.pack import Pack
+from slacerd.protocol.address import unpack_address
+from slacerd.protocol.overlay import Overlay
+from slacerd.text import suggestion
+from slacerd.wire.handshake import PUBLIC_NETWORK
+from slacerd.wire.peer import Peer
+
+
+class Control:
+    """`overlay` names one of a peer's applications; `peer` counts those packed in the daemon."""
+
+    def __init__(self, pack: Pack, stop: Callable[[], None], faults: Faults) -> None:
+        self._pack = pack
+        self._faults = faults
+        self._stop = stop
+        # Each is made when first wanted, since most of a large pack is never asked.
+        self._journals: dict[Overlay, Journal] = {}
+        self._offers: dict[Peer, dict[str, Method]] = {}
+
+    def methods(self) -> dict[str, Callable[..., Any]]:
+        """The daemon's own, and those of the first peer's applications."""
+        own = (
+            *(self.status, self.links, self.strategy, self.events, self.leave),
+            *(self.send, self.report, self.invoke),
+        )
+        offered = {name: method.function for name, method in self._offered(0).items()}
+        return offered | {method.__name__: method for method in own}
+
+    def status(self, overlay: str | None = None, peer: int = 0) -> dict[str, Any]:
+        found, one = self._overlay(overlay, peer), self._peer(peer)
+        node, stats, port = one.node, one.stats, self._pack.ports[one]
+        return {
+            "id": node.me.id.hex(),
+            "address": str(unpack_address(node.me.address) if node.me.address else port.local),
+            "overlay": found.name,
+            "strategy": found.strategy,
+            "cooperative": found.cooperative,
+            "utility": found.utility.value,
+            "links": describe(found.friends()),
+            "rules": found.rules.rules,
+            "copies": found.copies,
+            "overlays": list(node.overlays),
+            "listen": str(port.local),
+            "private": PUBLIC_NETWORK not in one.envelope.networks,
+            "known": describe(node.newscast.peers()),
+            "cycle": node.cycle,
+            "cycles": stats.cycles,
+            "lag": stats.lag,
+            "packets_sent": stats.packets_sent,
+            "packets_received": stats.packets_received,
+            "timeouts": stats.timeouts,
+            "drops": dict(stats.drops),
+            "faults": self._faults.of(one),
+            "peers": len(self._pack.peers),
+            "version": __version__,
+        }
+
+    def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, str]]:
+        return describe(self._overlay(overlay, peer).friends())
+
+    def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
+        return self._overlay(overlay, peer).strategy
+
+    async def events(
+        self, cursor: str | None = None, wait: float = 0, overlay: str | None = None, peer: int = 0
+    ) -> dict[str, Any]:
+        found = self._overlay(overlay, peer)
+        if found not in self._journals:
+            app = found.app
+            self._journals[found] = app.journal if isinstance(app, External) else Journal(found)
+        return await self._journals[found].read(cursor, wait)
+
+    def leave(self) -> bool:
+        self._stop()
+        return True
+
+    def send(
+        self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0
+    ) -> list[str]:
+        return self._sidecar(overlay, peer).send(payload, friend)
+
+    def report(
+        self,
+        payoff: float,
+        friend: str | None = None,
+        refused: bool = False,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> bool:
+        self._sidecar(overlay, peer).report(payoff, friend, refused)
+        return True
+
+    def invoke(self, method: str, params: list[Any] | None = None, peer: int = 0) -> Any:
+        """An application's method, on any of the peers."""
+        offered = self._offered(peer)
+        if method not in offered:
+            hint = suggestion(method[:80], offered) if offered else "check the daemon's --app"
+            raise SlacerdError(f"no application here offers {method!r:.80}; {hint}")
+        return offered[method].function(*offered[method].arguments(params or []))
+
+    def _offered(self, index: int) -> dict[str, Method]:
+        peer = self._peer(index)
+        if peer not in self._offers:
+            self._offers[peer] = app_methods(peer.node)
+        return self._offers[peer]
+
+    def _sidecar(self, name: str | None, index: int) -> External:
+        """By default the peer's first."""
+        overlays = self._peer(index).node.overlays.values()
+        for overlay in [self._overlay(name, index)] if name else overlays:
+            if isinstance(overlay.app, External):
+                return overlay.app
+        subject = f"the overlay {name}" if name else "this daemon"
+        raise SlacerdError(f"{subject} takes no sidecar; that needs --app external")
+
+    def _peer(self, index: int) -> Peer:
+        peers = self._pack.peers
+        if not 0 <= index < len(peers):
+            raise SlacerdError(f"there is no peer {index}; this daemon has 0 to {len(peers) - 1}")
+        return peers[index]
+
+    def _overlay(self, name: str | None, index: int) -> Overlay:
+        overlays = self._peer(index).node.overlays
+        if name and name not in overlays:
+            raise SlacerdError(
+                f"there is no overlay {name!r:.80}; {suggestion(name[:80], overlays)}"
+            )
+        return overlays[name or next(iter(overlays))]

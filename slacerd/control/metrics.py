@@ -1,0 +1,132 @@
+"""A daemon's /metrics and /healthz.
+
+No label names a peer. Counters are summed over the peers of the process and gauges averaged, so a
+pack of thousands has as many series as one peer. Label values are this process's own overlay and
+strategy names, and literals in the source: nothing that another peer says can add a series.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from statistics import fmean
+from time import monotonic
+
+import trio
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    InfoMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from slacerd import __version__
+from slacerd.control.http import Response, Routes, exposition, serve_http
+from slacerd.endpoint import Endpoint
+from slacerd.net.pack import Pack
+from slacerd.protocol.node import Node
+from slacerd.protocol.stats import LATENCY_BUCKETS, Stats
+
+# A peer whose timer is this overdue has stopped. A guess, well past the lag of mere overload.
+STALLED_CYCLES, STALLED_SECONDS = 5, 10.0
+
+# Each counter of Stats, with its name after slacerd_ and its help.
+COUNTERS = {
+    "cycles": ("cycles", "Cycles run."),
+    "packets_sent": ("packets_sent", "Packets sent."),
+    "bytes_sent": ("sent_bytes", "Bytes sent."),
+    "packets_received": ("packets_received", "Packets received."),
+    "timeouts": ("rpc_timeouts", "Questions to other peers that went unanswered."),
+}
+
+
+async def serve_metrics(
+    endpoint: Endpoint,
+    pack: Pack,
+    *,
+    task_status: trio.TaskStatus[Endpoint] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Serve until cancelled. Starts with the endpoint that was bound."""
+    registry = CollectorRegistry()
+    registry.register(PackMetrics(pack))
+    ProcessCollector(registry=registry)
+    routes: Routes = {
+        "/metrics": lambda _: exposition(registry),
+        "/healthz": lambda _: _health([peer.node for peer in pack.peers]),
+    }
+    await serve_http(endpoint, routes, task_status=task_status)
+
+
+def _health(nodes: Sequence[Node]) -> Response:
+    """Whether a restart would help. It would not help a peer that is merely alone."""
+    now = monotonic()
+    stalled = sum(
+        now - node.deadline > max(STALLED_CYCLES * node.cycle, STALLED_SECONDS) for node in nodes
+    )
+    if stalled:
+        return Response(f"stalled: {stalled} of {len(nodes)} peers\n".encode(), status=503)
+    return Response(b"ok\n")
+
+
+class PackMetrics(Collector):
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+
+    def collect(self) -> Iterator[Metric]:
+        nodes = [peer.node for peer in self._pack.peers]
+        yield InfoMetricFamily("slacerd_build", "The version of slacerd.", {"version": __version__})
+        yield GaugeMetricFamily("slacerd_peers", "Peers in this process.", len(nodes))
+        if nodes:
+            yield from _gauges(nodes)
+            yield from _overlays(nodes)
+            yield from _traffic([node.stats for node in nodes])
+
+
+def _gauges(nodes: Sequence[Node]) -> Iterator[Metric]:
+    known = fmean(len(node.newscast.peers()) for node in nodes)
+    lag = fmean(node.stats.lag for node in nodes)
+    yield GaugeMetricFamily("slacerd_cycle_seconds", "The length of a cycle.", nodes[0].cycle)
+    yield GaugeMetricFamily("slacerd_timer_lag_seconds", "How late timers fire, of late.", lag)
+    yield GaugeMetricFamily("slacerd_known_peers", "Peers in a peer's Newscast cache.", known)
+
+
+def _overlays(nodes: Sequence[Node]) -> Iterator[Metric]:
+    labels = ["overlay"]
+    links = GaugeMetricFamily("slacerd_links", "Links that a peer holds.", labels=labels)
+    utility = GaugeMetricFamily("slacerd_utility", "A peer's mean payoff.", labels=labels)
+    copies = CounterMetricFamily("slacerd_copies", "Times that a peer copied.", labels=labels)
+    players = GaugeMetricFamily(
+        "slacerd_strategy_peers", "Peers that play a strategy.", labels=[*labels, "strategy"]
+    )
+    for name, first in nodes[0].overlays.items():
+        overlays = [node.overlays[name] for node in nodes]
+        links.add_metric([name], fmean(len(overlay.links.held) for overlay in overlays))
+        utility.add_metric([name], fmean(overlay.utility.value for overlay in overlays))
+        copies.add_metric([name], sum(overlay.copies for overlay in overlays))
+        playing = Counter(overlay.strategy for overlay in overlays)
+        for strategy in first.app.strategies:
+            players.add_metric([name, strategy], playing[strategy])
+    yield from (links, utility, copies, players)
+
+
+def _traffic(stats: Sequence[Stats]) -> Iterator[Metric]:
+    for field, (name, help) in COUNTERS.items():
+        yield CounterMetricFamily(f"slacerd_{name}", help, sum(getattr(s, field) for s in stats))
+
+    answers = accumulate(map(sum, zip(*(s.latencies for s in stats), strict=True)))
+    yield HistogramMetricFamily(
+        "slacerd_rpc_latency_seconds",
+        "Time from a question to another peer until its answer.",
+        buckets=list(zip([*map(str, LATENCY_BUCKETS), "+Inf"], answers, strict=True)),
+        sum_value=sum(s.latency_sum for s in stats),
+    )
+
+    reasons: Counter[str] = Counter()
+    for s in stats:
+        reasons.update(s.drops)
+    drops = CounterMetricFamily("slacerd_drops", "Messages dropped.", labels=["reason"])
+    for reason, count in sorted(reasons.items()):
+        drops.add_metric([reason], count)
+    yield drops

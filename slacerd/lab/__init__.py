@@ -1,0 +1,1 @@
+"""Experiments: the simulators, swarms, scenarios, cheats and their measures. No peer imports it."""

@@ -1,0 +1,83 @@
+"""What is measured from a snapshot.
+
+Only the links that count are used. Everything is exact, but for the two path lengths of a large
+snapshot. A share of nothing is 0, and a mean over no paths is None.
+"""
+
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from slacerd.lab.analysis.ccp import ccp, components
+from slacerd.lab.analysis.graph import clustering, degrees
+from slacerd.lab.analysis.paths import Paths
+from slacerd.lab.analysis.snapshot import Snapshot
+
+
+class Measures(TypedDict):
+    peers: int
+    cooperation: float
+    ccp: float
+    ccpl: float | None
+    path_length: float | None
+    paths_sampled: bool
+    largest_component: float
+    clustering: float
+    mean_degree: float
+    degrees: list[int]  # degrees[k] peers have k links
+    one_sided_links: int
+    # Only when some peer is not honest.
+    honest_cooperation: NotRequired[float]
+    honest_ccp: NotRequired[float]
+    honest_largest_component: NotRequired[float]
+    liar_links: NotRequired[float]
+
+
+def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
+    """Measure a snapshot. Without `paths`, `ccpl` and `path_length` are left as None."""
+    graph, cooperative, n = snapshot.graph, snapshot.cooperative, len(snapshot)
+    everyone = np.ones(n, dtype=np.bool_)
+    degree, component = degrees(graph), components(graph)[1]
+    measures = Measures(
+        peers=n,
+        cooperation=_share(cooperative.sum(), n),
+        ccp=ccp(graph, cooperative, everyone),
+        ccpl=None,
+        path_length=None,
+        paths_sampled=False,
+        largest_component=_share(np.bincount(component).max(initial=0), n),
+        clustering=clustering(graph),
+        mean_degree=_share(graph.nnz, n),
+        degrees=np.bincount(degree).tolist(),
+        one_sided_links=len(snapshot.targets) - int(graph.nnz),
+    )
+    if paths:
+        search = Paths(graph)
+        measures["ccpl"] = search.mean_length(cooperative)
+        measures["path_length"] = search.mean_length(everyone)
+        measures["paths_sampled"] = search.sampled
+    honest = snapshot.honest
+    if not honest.all():
+        neighbours = graph.indices[np.repeat(honest, degree)]
+        measures["honest_cooperation"] = _share(cooperative[honest].sum(), honest.sum())
+        measures["honest_ccp"] = ccp(graph, cooperative, honest)
+        together = np.bincount(component[honest]).max(initial=0)
+        measures["honest_largest_component"] = _share(together, honest.sum())
+        measures["liar_links"] = _share((~honest[neighbours]).sum(), len(neighbours))
+    return measures
+
+
+def links_kept(before: Snapshot, after: Snapshot) -> float | None:
+    """The share of the links of `before` that `after` has too; None if there were none."""
+    edges = before.edges()
+    if not len(edges):
+        return None
+    position = {name: i for i, name in enumerate(after.ids)}
+    ends = np.array([position.get(name, -1) for name in before.ids])[edges]
+    ends = ends[(ends >= 0).all(axis=1)]
+    kept = after.graph[ends[:, 0], ends[:, 1]].sum() if len(ends) else 0
+    return _share(kept, len(edges))
+
+
+def _share(part: int | np.integer, whole: int | np.integer) -> float:
+    return int(part) / int(whole) if whole else 0.0

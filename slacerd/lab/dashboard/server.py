@@ -1,0 +1,78 @@
+"""The dashboard's routes. None changes anything, and the page may load nothing from elsewhere."""
+
+import gzip
+import json
+from collections.abc import Callable
+from functools import partial
+
+import trio
+
+from slacerd.control.http import Request, Response, Routes, exposition, serve_http
+from slacerd.endpoint import Endpoint
+from slacerd.lab.dashboard import assets
+from slacerd.lab.dashboard.history import History
+from slacerd.lab.dashboard.metrics import SwarmMetrics
+
+HEAD = '<link rel="stylesheet" href="style.css"><script type="module" src="main.js"></script>'
+JSON = "application/json"
+POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
+
+
+async def serve_dashboard(
+    endpoint: Endpoint,
+    history: History,
+    *,
+    task_status: trio.TaskStatus[Endpoint] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Serve until cancelled. Starts with the endpoint that was bound."""
+    await serve_http(endpoint, _routes(history), task_status=task_status)
+
+
+def _routes(history: History) -> Routes:
+    page = assets.page(
+        title="dashboard",
+        head=HEAD,
+        status="Connecting",
+        waiting="Waiting for the first snapshot…",
+    )
+    scripts = assets.modules()
+    return {
+        "/": _file(page, "text/html"),
+        "/style.css": _file(assets.style(), "text/css"),
+        **{f"/{name}": _file(source, "text/javascript") for name, source in scripts.items()},
+        "/history.json": partial(_history, history),
+        "/frame.json": partial(_frame, history),
+        "/metrics": lambda _: exposition(SwarmMetrics(history)),
+        "/healthz": lambda _: Response(b"ok\n"),
+    }
+
+
+def _file(text: str, kind: str) -> Callable[[Request], Response]:
+    headers = {"content-security-policy": POLICY}
+    response = Response(text.encode(), f"{kind}; charset=utf-8", headers=headers)
+    return lambda _: response
+
+
+def _history(history: History, request: Request) -> Response:
+    # A serial from an earlier run says nothing about this one.
+    after = _serial(request, "after") if request.query.get("run") == history.run else 0
+    return Response(json.dumps(history.document(after), separators=(",", ":")).encode(), JSON)
+
+
+def _frame(history: History, request: Request) -> Response:
+    serial = _serial(request, "serial")
+    frame = next((moment.frame for moment in history.moments if moment.serial == serial), None)
+    if frame is None:
+        # It was thinned out since the page last asked, which is no fault of the page's.
+        return Response(b"null", JSON)
+    if "gzip" in request.headers.get("accept-encoding", ""):
+        return Response(frame, JSON, headers={"content-encoding": "gzip"})
+    return Response(gzip.decompress(frame), JSON)
+
+
+def _serial(request: Request, name: str) -> int:
+    """A number from the query; 0, which no moment has, if it is missing or no number."""
+    try:
+        return int(request.query.get(name, ""))
+    except ValueError:
+        return 0

@@ -1,0 +1,83 @@
+"""The files in --out. Each snapshot is on disk before the next is taken."""
+
+import csv
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from slacerd.errors import InputError, SlacerdError
+from slacerd.lab.analysis.snapshot import Snapshot
+
+FILES = ("snapshots.jsonl", "metrics.csv", "report.html")
+MAX_EARLIER = 1000
+FORMAT = 1
+
+# Only ever appended to. No cell holds a peer's text.
+COLUMNS = (
+    *("format", "cycle", "peers", "cooperation", "ccp", "ccpl", "path_length", "paths_sampled"),
+    *("largest_component", "clustering", "mean_degree", "one_sided_links", "links_kept"),
+    *("utility", "honest_cooperation", "honest_ccp", "liar_links"),
+    *("asked", "answered", "spread", "lag", "drops", "events", "seconds"),
+    "honest_largest_component",
+)
+
+
+class Output:
+    def __init__(self, folder: Path, snapshots: TextIO, metrics: TextIO) -> None:
+        self._folder = folder
+        self._files = snapshots, metrics
+        self._rows = csv.DictWriter(metrics, COLUMNS, extrasaction="ignore", lineterminator="\n")
+        self._begun = False  # The files stay empty until there is something to keep.
+
+    def write(self, snapshot: Snapshot, figures: Mapping[str, Any]) -> None:
+        events = "; ".join(snapshot.extra.get("events", ()))
+        row = {**figures, **snapshot.extra, "format": FORMAT, "events": events}
+        try:
+            if not self._begun:
+                self._begun = True
+                self._rows.writeheader()
+            self._files[0].writelines(snapshot.pieces())
+            self._rows.writerow(row | {"cycle": f"{snapshot.cycle:.15g}"})
+            for file in self._files:
+                file.flush()
+        except OSError as error:
+            raise SlacerdError(f"cannot write to {self._folder}: {error.strerror}") from None
+
+
+@contextmanager
+def open_output(folder: Path) -> Iterator[Output]:
+    with ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            _set_aside(folder)
+            files = [(folder / name).open("w", encoding="utf-8", newline="") for name in FILES[:2]]
+        except OSError as error:
+            cause = (
+                "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
+            )
+            raise InputError(f"cannot write to {folder}: {cause}; choose another --out") from None
+        for file in files:
+            held.callback(_close, file)
+        yield Output(folder, *files)
+
+
+def _close(file: TextIO) -> None:
+    try:
+        file.close()
+    except OSError:  # `write` flushes, so it has reported this already.
+        return
+
+
+def _set_aside(folder: Path) -> None:
+    """An earlier run's files move to earlier-N/, since a run may have taken hours."""
+    found = [folder / name for name in FILES if (folder / name).exists()]
+    if not any(path.stat().st_size for path in found):
+        return
+    places = (folder / f"earlier-{number}" for number in range(1, MAX_EARLIER + 1))
+    place = next((place for place in places if not place.exists()), None)
+    if place is None:
+        raise InputError(f"{folder} holds {MAX_EARLIER} earlier runs; choose another --out")
+    place.mkdir()
+    for path in found:
+        path.rename(place / path.name)

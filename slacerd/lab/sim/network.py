@@ -1,0 +1,170 @@
+"""The event engine: the daemon's own protocol and codec, on a virtual network.
+
+There is one heap of events and one seeded generator, and a cycle lasts one unit of time. So a seed
+fixes every byte. Addresses are made up, and nothing here touches a socket.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from random import Random
+
+from slacerd.endpoint import PEER_PORT
+from slacerd.lab.sim.settings import EventEngine
+from slacerd.protocol.address import Contact
+from slacerd.protocol.messages import AddLink, Message
+from slacerd.protocol.node import Node
+from slacerd.protocol.overlay import Blueprint
+from slacerd.wire.codec import decode, encode
+from slacerd.wire.envelope import Credentials
+from slacerd.wire.errors import Refused
+from slacerd.wire.identity import Identity
+from slacerd.wire.peer import Peer
+
+PORT = PEER_PORT.to_bytes(2)
+HANDSHAKE_FAILS = 0.35  # Cycles until a real peer's envelope finds that nobody answers.
+RETRANSMISSION = 0.1  # Cycles by which each loss holds up a frame on a stream.
+
+
+class Machine:
+    """A node and its codec. The network itself vouches for who sent what."""
+
+    node: Node
+
+    def __init__(self, network: "Network", address: bytes, role: str) -> None:
+        self.address = address
+        self.role = role
+        self.side = 0
+        self.armed = math.inf
+        self._network = network
+        self._unanswered: list[tuple[float, Contact]] = []
+
+    @property
+    def contact(self) -> Contact:
+        return Contact(self.node.me.id, self.address)
+
+    def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
+        now = self._network.now
+        me = self._me = Contact(secret, self.address)
+        self.node = Node(me, blueprints, self, cycle=1.0, rng=rng, now=now, role=self.role)
+
+    def wake(self, now: float) -> None:
+        while self._unanswered and self._unanswered[0][0] <= now:
+            self.node.suspect(self._unanswered.pop(0)[1])
+        self.node.wake(now)
+
+    def receive(self, sender: "Machine", packet: bytes, stream: bool, now: float) -> None:
+        drops = self.node.stats.drops
+        try:
+            message = decode(packet, False, drops)
+        except Refused as refusal:
+            drops[refusal.reason] += 1
+        else:
+            self.node.receive(sender._me, message, now)
+
+    def send(self, to: Contact, message: Message) -> None:
+        self.node.stats.packets_sent += 1
+        self._network.carry(self, to.address, encode(message), False)
+        if type(message) is AddLink:
+            other = self._network.machines.get(to.address)
+            if other is None or other.side != self.side:
+                self._unanswered.append((self._network.now + HANDSHAKE_FAILS, to))
+
+    def silent(self, peer: Contact, since: float) -> None:
+        """There is no session to doubt."""
+
+    def failed(self, overlay: str, error: Exception) -> None:
+        self._network.failed(overlay, error)
+
+
+class SealedMachine(Machine):
+    """A whole peer, with its handshakes and encryption."""
+
+    def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
+        credentials = Credentials(Identity(secret), (), self.address[-2:], rng.randbytes)
+        now, role = self._network.now, self.role
+        self.peer = Peer(
+            credentials, blueprints, self, self.failed, cycle=1.0, rng=rng, now=now, role=role
+        )
+        self.node = self.peer.node
+
+    def wake(self, now: float) -> None:
+        self.peer.wake(now)
+
+    def receive(self, sender: Machine, packet: bytes, stream: bool, now: float) -> None:
+        self.peer.receive(packet, sender.address, stream, now)
+
+    def send_datagram(self, packet: bytes, to: bytes) -> None:
+        self._network.carry(self, to, packet, False)
+
+    def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
+        self._network.carry(self, to, packet, True)
+
+
+def _raise(overlay: str, error: Exception) -> None:
+    raise error
+
+
+class Network:
+    def __init__(self, seed: int, conditions: EventEngine) -> None:
+        self.now = 0.0
+        self.rng = Random(seed)
+        self.machines: dict[bytes, Machine] = {}  # By address.
+        self.loss, self.delay = conditions.loss, conditions.delay
+        self.failed: Callable[[str, Exception], None] = _raise
+        # Sees the sender, the address, the packet and whether it is a frame; False loses it.
+        self.tap: Callable[[Machine, bytes, bytes, bool], bool] | None = None
+        self._conditions = conditions
+        self._events: list[tuple[float, int, Machine, Machine | None, bytes, bool]] = []
+        self._order = itertools.count()
+        self._addresses = itertools.count(0x0A000001)
+
+    def add(
+        self, blueprints: Sequence[Blueprint], role: str = "honest", secret: bytes = b""
+    ) -> Machine:
+        """A new machine at a new address. An earlier one's `secret` gives it that identity."""
+        kind = SealedMachine if self._conditions.encrypt else Machine
+        machine = kind(self, next(self._addresses).to_bytes(4) + PORT, role)
+        machine.boot(secret or self.rng.randbytes(32), blueprints, self.rng)
+        self.machines[machine.address] = machine
+        self._arm(machine)
+        return machine
+
+    def kill(self, machine: Machine) -> None:
+        del self.machines[machine.address]
+        machine.armed = -math.inf
+
+    def carry(self, sender: Machine, to: bytes, packet: bytes, stream: bool) -> None:
+        if self.tap and not self.tap(sender, to, packet, stream):
+            return
+        receiver = self.machines.get(to)
+        if receiver is None or receiver.side != sender.side:
+            return
+        random, conditions, sent = self.rng.random, self._conditions, self.now
+        while self.loss and random() < self.loss:
+            if not stream or sent > self.now + 1:
+                return
+            sent += RETRANSMISSION
+        twice = conditions.duplication and not stream and random() < conditions.duplication
+        for _ in (1, 2) if twice else (1,):
+            arrival = sent + self.delay * (1 + conditions.jitter * (2 * random() - 1))
+            event = (arrival, next(self._order), receiver, sender, packet, stream)
+            heapq.heappush(self._events, event)
+
+    def run(self, until: float) -> None:
+        events = self._events
+        while events and events[0][0] <= until:
+            now, _, machine, sender, packet, stream = heapq.heappop(events)
+            self.now = now
+            if sender is None:
+                if now == machine.armed:  # Otherwise the timer is stale.
+                    machine.wake(now)
+                    self._arm(machine)
+            elif machine.armed >= 0:
+                machine.receive(sender, packet, stream, now)
+        self.now = until
+
+    def _arm(self, machine: Machine) -> None:
+        machine.armed = machine.node.deadline
+        heapq.heappush(self._events, (machine.armed, next(self._order), machine, None, b"", False))

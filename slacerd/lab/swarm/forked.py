@@ -1,0 +1,41 @@
+"""What the fork server loads before it forks, so that all workers share one copy of it."""
+
+import importlib
+import multiprocessing
+import os
+import socket
+
+import trio
+
+from slacerd.apps.loader import BUILT_IN, load
+from slacerd.daemon.logs import configure_logs
+from slacerd.lab.swarm.worker import Crew, work
+from slacerd.net.pack import open_pack
+from slacerd.protocol.address import pack_address
+
+REHEARSAL = 0.1  # Seconds.
+
+
+def main(listener: socket.socket, token: str) -> None:
+    os.dup2(2, 1)  # Standard output is the harness's own.
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    work(listener, token, parent.sentinel)
+
+
+def preload() -> None:
+    configure_logs("warning")
+    for name in BUILT_IN:
+        load(name)
+    importlib.import_module("multiprocessing.popen_forkserver")
+    trio.run(_rehearse)
+
+
+async def _rehearse() -> None:
+    """Run a few peers, so that what Python and OpenSSL set up on first use is shared too."""
+    async with open_pack() as pack:
+        crew = Crew(pack, "127.0.0.1")
+        crew.brief({"paths": {}}, REHEARSAL / 5, 0, [])
+        born = await crew.spawn(3, "honest", True)
+        crew.introduce([[id, pack_address("127.0.0.1", port)] for id, port in born])
+        await trio.sleep(REHEARSAL)

@@ -1,0 +1,284 @@
+"""A swarm of real peers, spread over workers. A backend says what a worker is, and where."""
+
+import math
+import secrets
+import time
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+from random import Random
+from typing import Any, TypeVar
+
+import trio
+
+from slacerd.client import Client, Unreachable
+from slacerd.daemon.settings import MAX_CYCLE, Network
+from slacerd.endpoint import Endpoint
+from slacerd.errors import SlacerdError
+from slacerd.lab.analysis.snapshot import Snapshot
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.experiment.world import PEER_EVENTS, World, has_quorum
+from slacerd.lab.swarm.collector import Collector, patience
+from slacerd.lab.swarm.pace import LOAD, Governor, cores, pick_cycle
+from slacerd.net.clock import Clock
+from slacerd.net.port import allow_open_files
+from slacerd.net.visitor import open_visitor
+from slacerd.protocol.address import Contact, pack_address, unpack_address
+
+CALL_TIMEOUT = 120.0
+IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
+MAX_INTRODUCED = 512
+SAMPLED = 32  # Workers whose CPU time stands for that of all.
+BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
+INFLUX = 0.25  # New defectors, as a share of the peers, for which the pace slows beforehand.
+
+T = TypeVar("T")
+
+
+class Stopped(SlacerdError):
+    """A worker no longer answers."""
+
+
+async def at_once(do: Callable[[T], Awaitable[object]], items: Iterable[T]) -> None:
+    """A busy worker answers only when it next gets a core, and those waits must not add up."""
+    async with trio.open_nursery() as nursery:
+        for item in items:
+            nursery.start_soon(do, item)
+
+
+class Worker:
+    def __init__(self, name: str, control: Endpoint, token: str) -> None:
+        self.name = name
+        self.host = control.host
+        self.client = Client(str(control), token)
+        self.members: dict[Contact, str] = {}  # Its peers, with their roles.
+
+    async def call(self, method: str, *arguments: Any) -> Any:
+        call = partial(self.client.call, method, *arguments, timeout=CALL_TIMEOUT)
+        try:
+            return await trio.to_thread.run_sync(call, abandon_on_cancel=True)
+        except Unreachable:
+            raise Stopped(
+                f"{self.name} has stopped; if memory ran out, start fewer --peers"
+            ) from None
+
+    async def halt(self) -> None:
+        """Returns once its process has ended, and its peers with it."""
+        with suppress(Stopped):
+            await self.call("halt")
+        self.client.close()
+
+
+class Swarm(World):
+    can = PEER_EVENTS | {"cheats"}
+    backend: str
+    visitor_host = "127.0.0.1"
+
+    def __init__(
+        self, plan: Plan, processes: int, cycle: float | None, say: Callable[[str], None]
+    ) -> None:
+        self.workers: list[Worker] = []
+        self.cycle = cycle or pick_cycle(plan.experiment.peers, processes)
+        self._plan = plan
+        self._say = say
+        self._keys = Network.pick(plan.given).keys()
+        self._token = secrets.token_hex(16)
+        self._rng = Random(plan.experiment.seed)
+        self._warned = self._warned_of_flows = False
+        # A delay is set in seconds, so the cycle must hold still under one.
+        fixed = cycle or any(event.do == "delay" for event in plan.scenario.events)
+        self._governor = None if fixed else Governor()
+        self._clock = Clock()
+        # CPU time, and when it was read. None is the harness itself.
+        self._readings: dict[Worker | None, tuple[float, float]] = {}
+
+    # What a backend supplies.
+
+    @abstractmethod
+    def _open(self) -> AbstractAsyncContextManager[None]:
+        """Check the machine and prepare it. On the way out, end every worker."""
+
+    @abstractmethod
+    async def _place(self, count: int) -> list[tuple[Worker, int]]:
+        """Where so many new peers go. Each new worker must have passed through `_enlist`."""
+
+    async def _remove(self, worker: Worker, peers: Sequence[Contact]) -> None:
+        await self._command(worker, "kill", peers)
+
+    # The world.
+
+    def describe(self) -> Mapping[str, Any]:
+        return {"backend": self.backend, "cycle": self.cycle}
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        allow_open_files()
+        self._say(
+            f"starting {self._plan.experiment.peers:,} peers, with a cycle of {self.cycle:g} s"
+        )
+        timeout = patience(self.cycle)
+        async with self._open(), open_visitor(self._keys, timeout, self.visitor_host) as visitor:
+            for role, count in self._plan.census.items():
+                await self._spawn(count, role, founding=True)
+            peers = self._peers()
+            await self._introduce(self.workers, peers)
+            self._say(f"to ask one of them: slacerd query {unpack_address(peers[0].address)}")
+            self._clock = visitor.clock
+            self._collector = Collector(visitor, self._plan.overlay, self.cycle)
+            yield
+
+    async def snapshot(self, cycle: int) -> Snapshot:
+        while True:
+            snapshot = await self._collector.snapshot(self._peers(), cycle)
+            answered = set(snapshot.ids)
+            for worker in self.workers:
+                if not any(peer.id.hex() in answered for peer in worker.members):
+                    await worker.call("usage")  # Raises if it is dead, rather than only behind.
+            if answered:
+                break
+            self._warn("no peer answered in time")
+            if self._governor:
+                await self._set_pace(min(2 * self._seconds, MAX_CYCLE))
+        if (lag := snapshot.extra["lag"]) > BEHIND:
+            self._warn(f"timers fire {lag:.0%} of a cycle late")
+        elif not has_quorum(snapshot):
+            self._warn(f"only {len(snapshot):,} of them answered in time")
+            lag = BEHIND  # Those who lag the most are those who did not say so.
+        if not self._warned_of_flows and _flow_table_is_full():
+            self._warned_of_flows = True
+            self._say(
+                "warning: the firewall's table of flows is full, so this whole host loses packets; "
+                "raise the sysctl net.netfilter.nf_conntrack_max"
+            )
+        if self._governor:
+            await self._set_pace(self._governor.revise(self._seconds, await self._load(), lag))
+        return snapshot
+
+    async def add(self, count: int, role: str) -> None:
+        known = self._peers()
+        if count >= INFLUX * len(known):
+            await self._expect_defectors()
+        await self._introduce(await self._spawn(count, role, founding=False), known)
+
+    async def kill(self, count: int, role: str) -> None:
+        living = [p for worker in self.workers for p, its in worker.members.items() if its == role]
+        victims = self._by_worker(self._rng.sample(living, count))
+        await at_once(lambda worker: self._remove(worker, victims[worker]), victims)
+        for worker, peers in victims.items():
+            for peer in peers:
+                del worker.members[peer]
+
+    async def reset(self, share: float) -> None:
+        await self._expect_defectors()
+        await self._command_some("reset", share)
+
+    async def cut(self, share: float) -> None:
+        await self._command_some("cut", share)
+
+    # Talking to workers.
+
+    async def _enlist(self, worker: Worker) -> Worker:
+        # Msgpack has no paths. The harness's own files are none of a worker's business.
+        own = ("scenario", "out", "network_key_file")
+        given = {name: value for name, value in self._plan.given.items() if name not in own}
+        paths = {name: str(value) for name, value in given.items() if isinstance(value, Path)}
+        given = {name: value for name, value in given.items() if name not in paths}
+        seed = self._rng.getrandbits(32)
+        self.workers.append(worker)
+        await worker.call("brief", given | {"paths": paths}, self.cycle, seed, self._keys)
+        if self._clock.speed != 1:
+            await worker.call("set_speed", self._clock.speed)
+        return worker
+
+    async def _spawn(self, count: int, role: str, founding: bool) -> list[Worker]:
+        async def spawn(worker: Worker) -> None:
+            for id, port in await worker.call("spawn", places[worker], role, founding):
+                worker.members[Contact(id, pack_address(worker.host, port))] = role
+
+        places = {worker: share for worker, share in await self._place(count) if share}
+        await at_once(spawn, places)
+        return list(places)
+
+    async def _introduce(self, workers: Sequence[Worker], known: Sequence[Contact]) -> None:
+        async def introduce(worker: Worker) -> None:
+            count = min(len(known), MAX_INTRODUCED, 8 * len(worker.members))
+            await worker.call("introduce", self._rng.sample(known, count))
+
+        await at_once(introduce, workers)
+
+    async def _command_some(self, method: str, share: float) -> None:
+        peers = self._peers()
+        chosen = self._by_worker(self._rng.sample(peers, round(share * len(peers))))
+        await at_once(lambda worker: self._command(worker, method, chosen[worker]), chosen)
+
+    async def _command(self, worker: Worker, method: str, peers: Sequence[Contact]) -> None:
+        for start in range(0, len(peers), IDS_AT_ONCE):
+            await worker.call(method, b"".join(p.id for p in peers[start : start + IDS_AT_ONCE]))
+
+    # The pace.
+
+    @property
+    def _seconds(self) -> float:
+        """How long a cycle really lasts now."""
+        return self.cycle / self._clock.speed
+
+    async def _expect_defectors(self) -> None:
+        """They cost the most, and the first pace was picked for them."""
+        await self._set_pace(max(self.cycle, self._seconds))
+
+    async def _set_pace(self, seconds: float) -> None:
+        speed = self.cycle / seconds
+        if not math.isclose(speed, self._clock.speed):
+            self._clock.set_speed(speed)
+            await at_once(lambda worker: worker.call("set_speed", speed), self.workers)
+
+    async def _load(self) -> float:
+        """The share of the cores that the swarm has used since last asked, by a sample of it."""
+
+        async def read(worker: Worker) -> None:
+            self._readings[worker] = (await worker.call("usage"))["cpu"], time.monotonic()
+
+        before, self._readings = self._readings, {None: (time.process_time(), time.monotonic())}
+        await at_once(read, self.workers[:SAMPLED])
+        rates = {
+            who: (cpu - before[who][0]) / (now - before[who][1])
+            for who, (cpu, now) in self._readings.items()
+            if who in before
+        }
+        own, peers = rates.pop(None, 0), sum(len(w.members) for w in rates if w)
+        if not peers:
+            return LOAD
+        total = own + sum(rates.values()) * len(self._peers()) / peers
+        return max(total / cores(), own, *rates.values())  # No process can use a second core.
+
+    def _peers(self) -> list[Contact]:
+        return [peer for worker in self.workers for peer in worker.members]
+
+    def _by_worker(self, peers: Sequence[Contact]) -> dict[Worker, list[Contact]]:
+        home = {peer: worker for worker in self.workers for peer in worker.members}
+        grouped = defaultdict(list)
+        for peer in peers:
+            grouped[home[peer]].append(peer)
+        return grouped
+
+    def _warn(self, symptom: str) -> None:
+        if not self._warned:
+            self._warned = True
+            fix = f"try --cycle {2 * self.cycle:g}, or fewer --peers"
+            self._say(
+                f"warning: peers are falling behind ({symptom}), which harms cooperation; "
+                + ("lengthening the cycle" if self._governor else fix)
+            )
+
+
+def _flow_table_is_full() -> bool:
+    """With Docker or a firewall on the host, Linux tracks each pair of peers, on loopback too."""
+    files = (Path(f"/proc/sys/net/netfilter/nf_conntrack_{name}") for name in ("count", "max"))
+    try:
+        count, limit = (int(file.read_text()) for file in files)
+    except (OSError, ValueError):
+        return False
+    return count > 0.97 * limit > 0

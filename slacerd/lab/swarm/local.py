@@ -1,0 +1,119 @@
+"""The backends on loopback: workers are forked processes, which end when the harness does."""
+
+import multiprocessing
+import signal
+import socket
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from multiprocessing import forkserver, resource_tracker
+from multiprocessing.process import BaseProcess
+
+from slacerd.endpoint import Endpoint
+from slacerd.errors import InputError, SlacerdError
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.swarm import forked
+from slacerd.lab.swarm.harness import Swarm, Worker
+from slacerd.lab.swarm.pace import cores
+from slacerd.net.accept import bind
+from slacerd.net.port import allow_open_files
+from slacerd.protocol.address import Contact
+
+MAX_PEERS = 25_000  # Each takes one of Linux's 28,232 ephemeral ports.
+SPARE_FILES = 200
+
+
+def _start_fork_server() -> None:
+    """A terminal sends Ctrl-C to the whole group. The server and its workers never get it."""
+    resource_tracker.ensure_running()  # First, because starting it unblocks the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+class _Forked(Swarm):
+    def __init__(
+        self,
+        plan: Plan,
+        processes: int,
+        files: int,
+        cycle: float | None,
+        say: Callable[[str], None],
+    ) -> None:
+        peers = plan.peak
+        if peers > MAX_PEERS:
+            raise InputError(
+                f"one address has ports for {MAX_PEERS:,} peers, not {peers:,}; use `slacerd sim`"
+            )
+        if (limit := allow_open_files()) < files + SPARE_FILES:
+            raise SlacerdError(
+                f"{peers:,} peers need {files + SPARE_FILES:,} open files and the limit is "
+                f"{limit:,}; raise `ulimit -Hn`, or start fewer --peers"
+            )
+        super().__init__(plan, processes, cycle, say)
+        self._processes: dict[Worker, BaseProcess] = {}
+        # Forking a process that runs trio and threads is unsafe, so a server forks for it.
+        self._context = multiprocessing.get_context("forkserver")
+        self._context.set_forkserver_preload(["slacerd.lab.swarm.preload"])
+
+    @asynccontextmanager
+    async def _open(self) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:
+            for process in self._processes.values():
+                process.kill()
+            for worker in list(self._processes):
+                self._reap(worker)
+
+    async def _fork(self) -> Worker:
+        with bind(Endpoint("127.0.0.1", 0), socket.SOCK_STREAM) as listener:
+            process = self._context.Process(target=forked.main, args=(listener, self._token))
+            try:
+                _start_fork_server()
+                process.start()
+            except (OSError, EOFError) as error:
+                raise SlacerdError(f"cannot start a worker: {error}; start fewer --peers") from None
+            worker = Worker(f"worker {process.pid}", Endpoint(*listener.getsockname()), self._token)
+        self._processes[worker] = process
+        return await self._enlist(worker)
+
+    def _reap(self, worker: Worker) -> None:
+        process = self._processes.pop(worker)
+        process.join()
+        process.close()
+        worker.client.close()
+
+
+class LocalSwarm(_Forked):
+    name = "the local backend"
+    backend = "local"
+
+    def __init__(self, plan: Plan, cycle: float | None, say: Callable[[str], None]) -> None:
+        self._size = min(cores(), plan.experiment.peers)
+        super().__init__(plan, self._size, 2 * (plan.peak // self._size + 1), cycle, say)
+
+    async def _place(self, count: int) -> list[tuple[Worker, int]]:
+        while len(self.workers) < self._size:
+            await self._fork()
+        shares = dict.fromkeys(self.workers, 0)
+        for _ in range(count):
+            shares[min(shares, key=lambda worker: len(worker.members) + shares[worker])] += 1
+        return list(shares.items())
+
+
+class ProcessSwarm(_Forked):
+    name = "the processes backend"
+    backend = "processes"
+
+    def __init__(self, plan: Plan, cycle: float | None, say: Callable[[str], None]) -> None:
+        super().__init__(plan, plan.experiment.peers, 3 * plan.peak, cycle, say)
+
+    async def _place(self, count: int) -> list[tuple[Worker, int]]:
+        return [(await self._fork(), 1) for _ in range(count)]
+
+    async def _remove(self, worker: Worker, peers: Sequence[Contact]) -> None:
+        self._processes[worker].kill()
+        self._reap(worker)
+        self.workers.remove(worker)

@@ -1,0 +1,123 @@
+"""A process of the harness: a pack of peers, which the harness commands over MessagePack-RPC.
+
+These methods are private to one version of slacerd. A list of peers travels as their ids, joined.
+"""
+
+import gc
+import os
+import socket
+import time
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import trio
+
+from slacerd.control.rpc import serve_rpc
+from slacerd.endpoint import Endpoint
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.experiment.world import ACQUAINTANCES
+from slacerd.net.pack import Pack, open_pack
+from slacerd.net.port import Port, allow_open_files
+from slacerd.protocol.address import ID_SIZE, Contact
+from slacerd.wire.envelope import Credentials
+from slacerd.wire.identity import Identity
+from slacerd.wire.peer import Peer
+
+
+def work(listener: socket.socket, token: str, lifeline: int) -> None:
+    """Serve until the descriptor `lifeline` ends, as it does however the harness dies."""
+    allow_open_files()
+    gc.set_threshold(50_000)  # Peers make few cycles of references, and many objects that last.
+    trio.run(_serve, listener, token, lifeline)
+
+
+async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
+    async with open_pack() as pack, trio.open_nursery() as nursery:
+        crew = Crew(pack, listener.getsockname()[0])
+        calls = (
+            crew.brief,
+            crew.spawn,
+            crew.introduce,
+            crew.kill,
+            crew.halt,
+            crew.reset,
+            crew.cut,
+            crew.usage,
+            pack.set_speed,
+        )
+        nursery.start_soon(serve_rpc, [listener], {call.__name__: call for call in calls}, token)
+        await trio.lowlevel.wait_readable(lifeline)
+        os._exit(0)  # There is nothing to save, and nobody to tell.
+
+
+class Crew:
+    def __init__(self, pack: Pack, host: str) -> None:
+        self._pack = pack
+        self._host = host
+        self._dead = 0  # Since the last collection.
+
+    def brief(self, given: dict[str, Any], cycle: float, seed: int, keys: list[bytes]) -> None:
+        paths = given.pop("paths")
+        self._plan = Plan.pick(given | {name: Path(path) for name, path in paths.items()})
+        self._cycle, self._rng, self._keys = cycle, Random(seed), keys
+
+    async def spawn(self, count: int, role: str, founding: bool) -> list[tuple[bytes, int]]:
+        """Each new peer's id and port."""
+        plan, born = self._plan, []
+        blueprints = plan.founders(role) if founding else plan.defectors()
+        for _ in range(count):
+            port = Port(Endpoint(self._host, 0))
+            identity = Identity(os.urandom(32))
+            credentials = Credentials(identity, self._keys, port.local.port.to_bytes(2), os.urandom)
+            await self._pack.launch(
+                port, credentials, blueprints, cycle=self._cycle, rng=self._rng, role=role
+            )
+            born.append((identity.id, port.local.port))
+        return born
+
+    def introduce(self, known: list[list[bytes]]) -> None:
+        """Each peer that knows nobody gets a few of these."""
+        for peer in self._pack.peers:
+            if not peer.node.newscast.sample:
+                chosen = self._rng.sample(known, min(ACQUAINTANCES, len(known)))
+                others = [Contact(*one) for one in chosen if one[0] != peer.node.me.id]
+                peer.node.newscast.sample = others
+
+    def kill(self, ids: bytes) -> None:
+        # A peer is a cycle of references, and full collections are rare here.
+        if self._dead > len(self._pack.peers) / 20:
+            self._dead = 0
+            gc.collect()
+        for peer in self._named(ids):
+            self._pack.kill(peer)
+            self._dead += 1
+
+    def halt(self) -> None:
+        """End as if by SIGKILL, which a container's first process cannot send to itself."""
+        os._exit(0)
+
+    def reset(self, ids: bytes) -> None:
+        for peer in self._named(ids):
+            peer.node.defect()
+
+    def cut(self, ids: bytes) -> None:
+        for peer in self._named(ids):
+            peer.node.leave()
+
+    def usage(self) -> dict[str, float]:
+        """Sums over the peers that live now, for the governor and for benchmarks."""
+        stats = [peer.stats for peer in self._pack.peers]
+        return {
+            "pid": os.getpid(),
+            "cpu": time.process_time(),
+            "peers": len(stats),
+            "cycles": sum(one.cycles for one in stats),
+            "packets": sum(one.packets_sent for one in stats),
+            "bytes": sum(one.bytes_sent for one in stats),
+            "lag": sum(one.lag for one in stats),
+        }
+
+    def _named(self, ids: bytes) -> list[Peer]:
+        wanted = {ids[start : start + ID_SIZE] for start in range(0, len(ids), ID_SIZE)}
+        return [peer for peer in self._pack.peers if peer.node.me.id in wanted]

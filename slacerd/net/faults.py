@@ -1,0 +1,32 @@
+"""What an operator should mend, as `status` shows it. A fault goes when its cause does."""
+
+from slacerd.net.pack import Pack
+from slacerd.wire.peer import Peer
+
+LATE = 0.1  # Cycles by which timers may lag.
+
+
+class Faults:
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self._standing: dict[str, str] = {}
+
+    def report(self, topic: str, fault: str | None) -> None:
+        """Raise a fault of the whole daemon, or clear it with None."""
+        if fault is None:
+            self._standing.pop(topic, None)
+        else:
+            self._standing[topic] = fault
+
+    def of(self, peer: Peer) -> list[str]:
+        port, found = self._pack.ports[peer], []
+        blocked = f"port {port.local.port} is blocked, here or at the other peers"
+        if peer.envelope.udp_blocked:
+            found.append(f"UDP {blocked}; using TCP instead")
+        if port.streams is not None and port.streams.blocked:
+            found.append(f"TCP {blocked}; large messages are lost")
+        if peer.stats.timeouts and not peer.node.newscast.peers():
+            found.append("no other peer answers; check --join, the firewall and the network key")
+        if peer.stats.lag > LATE * peer.node.cycle:
+            found.append("timers fire late; raise --cycle, or run fewer peers here")
+        return [*found, *self._standing.values()]

@@ -1,0 +1,242 @@
+"""Drives the peers of one process, be it one or thousands: feed input, fire timers, sleep.
+
+One poller holds every UDP socket and trio awaits only that, which costs a sixth of a task for
+each socket. Packets go before timers, so an overloaded pack starts its work late rather than
+answering late; delay harms cooperation, and a slower cycle does not.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, closing
+from functools import partial
+from operator import itemgetter
+from random import Random
+from typing import Any, Protocol
+
+import trio
+
+from slacerd.log import log, log_failure
+from slacerd.net import sockaddr
+from slacerd.net.clock import Clock
+from slacerd.net.poller import BestPoller, Poller
+from slacerd.net.port import Outbox, Port
+from slacerd.net.streams import Streams
+from slacerd.protocol.overlay import Blueprint, Overlay
+from slacerd.protocol.stats import Stats
+from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
+from slacerd.wire.peer import Peer
+
+TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
+FAREWELL = 0.1  # Seconds for goodbyes that need a handshake or a connection.
+READS = 32  # Datagrams from one socket in one round.
+# A large pack would wake for every packet, at the cost of several. So it works in rounds, whose
+# length in cycles is the delay that its peers then see. Beyond 0.002, clustering shows it.
+LARGE = 16
+SHORTEST_ROUND, LONGEST_ROUND = 0.0005, 0.002
+
+
+class Driven(Protocol):
+    stats: Stats
+
+    @property
+    def deadline(self) -> float: ...
+
+    def wake(self, now: float) -> None: ...
+
+    def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool: ...
+
+
+@asynccontextmanager
+async def open_pack() -> AsyncIterator["Pack"]:
+    poller: Poller[tuple[Driven, Port]] = BestPoller()
+    with closing(poller):
+        async with trio.open_nursery() as nursery:
+            pack = Pack(nursery, poller)
+            nursery.start_soon(pack.run)
+            yield pack
+            nursery.cancel_scope.cancel()
+
+
+class Pack:
+    def __init__(self, nursery: trio.Nursery, poller: Poller[tuple[Driven, Port]]) -> None:
+        self.clock = Clock()
+        self.peers: list[Peer] = []
+        self.ports: dict[Driven, Port] = {}
+        self._nursery = nursery
+        self._poller = poller
+        self._timers: list[tuple[float, int, Driven, Port]] = []
+        self._order = itertools.count()
+        self._outbox = Outbox()
+        self._asleep: trio.CancelScope | None = None
+
+    async def launch(
+        self,
+        port: Port,
+        credentials: Credentials,
+        blueprints: Sequence[Blueprint],
+        *,
+        cycle: float,
+        rng: Random,
+        role: str = "honest",
+    ) -> Peer:
+        """Start a peer. The pack owns the port from here on."""
+        peer = Peer(
+            credentials,
+            blueprints,
+            port,
+            log_failure,
+            cycle=cycle,
+            rng=rng,
+            now=self.clock.now(),
+            role=role,
+        )
+        await self.attach(peer, port, list(peer.node.overlays.values()))
+        self.peers.append(peer)
+        return peer
+
+    async def attach(self, driven: Driven, port: Port, overlays: Sequence[Overlay] = ()) -> None:
+        await self._nursery.start(self._own, driven, port, overlays)
+
+    def set_speed(self, speed: float) -> None:
+        self.clock.set_speed(speed)
+        self._rouse()
+
+    def kill(self, peer: Peer) -> None:
+        """Stop a peer without a word to its neighbours."""
+        self.peers.remove(peer)
+        self.ports[peer].scope.cancel()
+
+    async def leave(self) -> None:
+        """Say goodbye for every peer. They still answer, but start nothing."""
+        for port in self.ports.values():
+            port.armed = -math.inf  # At its next timer, a peer without links would make one.
+        # Twice, since a neighbour may link to us while the first goodbyes are on their way.
+        for pause in (FAREWELL, 0):
+            for peer in self.peers:
+                peer.node.leave()
+            await trio.sleep(pause)
+
+    async def _own(
+        self,
+        driven: Driven,
+        port: Port,
+        overlays: Sequence[Overlay],
+        task_status: trio.TaskStatus[None],
+    ) -> None:
+        self._poller.register(port.udp, (driven, port))
+        self.ports[driven] = port
+        try:
+            with port.scope:
+                async with trio.open_nursery() as nursery:
+                    deliver = partial(self._on_frame, driven)
+                    port.drops, port.outbox = driven.stats.drops, self._outbox
+                    port.streams = Streams(nursery, port.local, deliver, port.drops)
+                    if port.listener is not None:
+                        nursery.start_soon(port.streams.listen, port.listener)
+                    for overlay in overlays:
+                        nursery.start_soon(_serve, overlay, driven.stats)
+                    self._arm(driven, port)
+                    task_status.started()
+                    try:
+                        await trio.sleep_forever()
+                    finally:
+                        port.streams, port.armed = None, -math.inf
+        finally:
+            del self.ports[driven]
+            self._poller.unregister(port.udp)
+            port.close()
+
+    async def run(self) -> None:
+        clock = self.clock
+        while True:
+            began = now = clock.now()
+            if len(self.peers) >= LARGE:
+                if self._round(now, READS):
+                    await clock.sleep_until(began + self._round_length() * self.peers[0].node.cycle)
+                    continue
+            else:
+                reads = 1  # A packet mostly comes alone, and a second look would be wasted.
+                while self._round(now, reads) and (now := clock.now()) < began + TURN:
+                    reads = READS
+            wait = clock.seconds_until(self._timers[0][0]) if self._timers else math.inf
+            with trio.move_on_after(wait) as self._asleep:
+                await trio.lowlevel.wait_readable(self._poller)
+            self._asleep = None
+
+    def _round_length(self) -> float:
+        """Long enough for some fifteen datagrams, within the bounds."""
+        return min(LONGEST_ROUND, max(SHORTEST_ROUND, 0.2 / (len(self.peers) or 1)))
+
+    def _round(self, now: float, reads: int) -> int:
+        """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
+        batch = self._read(reads)
+        self._outbox.holding = True
+        for _, packet, source, driven in batch:
+            try:
+                driven.receive(packet, sockaddr.packed(source), False, now)
+            except Exception:
+                _own_fault(driven)
+        fired = self._fire(now)
+        self._outbox.flush()
+        return len(batch) + fired
+
+    def _read(self, reads: int) -> list[tuple[bytes, bytes, Any, Driven]]:
+        """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
+        batch = []
+        for _ in range(reads):
+            ready = self._poller.ready()
+            for driven, port in ready:
+                try:
+                    packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
+                except OSError:  # Such as an ICMP error about something sent earlier.
+                    continue
+                batch.append((packet[:2], packet, source, driven))
+            if not ready:
+                break
+        batch.sort(key=itemgetter(0))
+        return batch
+
+    def _fire(self, now: float) -> int:
+        """At most twice a round's usual share, so that catching up delays no packet for long."""
+        fired, most = 0, 2 + 20 * self._round_length() * len(self.peers)
+        while fired < most and self._timers and self._timers[0][0] <= now:
+            deadline, _, driven, port = heapq.heappop(self._timers)
+            if deadline == port.armed:  # Otherwise it is stale.
+                fired += 1
+                try:
+                    driven.wake(now)
+                except Exception:
+                    _own_fault(driven)
+                self._arm(driven, port)
+        return fired
+
+    def _on_frame(self, driven: Driven, packet: bytes, source: bytes) -> bool:
+        try:
+            return driven.receive(packet, source, True, self.clock.now())
+        except Exception:
+            _own_fault(driven)
+            return False
+
+    def _arm(self, driven: Driven, port: Port) -> None:
+        port.armed = driven.deadline
+        heapq.heappush(self._timers, (port.armed, next(self._order), driven, port))
+        self._rouse()
+
+    def _rouse(self) -> None:
+        if self._asleep is not None:
+            self._asleep.cancel()
+
+
+async def _serve(overlay: Overlay, stats: Stats) -> None:
+    try:
+        await overlay.app.serve()
+    except* (Exception, SystemExit) as errors:
+        stats.drops["application_error"] += 1
+        log_failure(overlay.name, errors.exceptions[0])
+
+
+def _own_fault(driven: Driven) -> None:
+    driven.stats.drops["internal_error"] += 1
+    log.exception("internal error; please report it")

@@ -1,0 +1,90 @@
+"""A peer's two sockets, UDP and TCP, on one port. A send never blocks and never raises."""
+
+import errno
+import math
+import resource
+import socket
+from collections import Counter
+from contextlib import suppress
+
+import trio
+
+from slacerd.endpoint import Endpoint
+from slacerd.errors import SlacerdError
+from slacerd.net import sockaddr
+from slacerd.net.accept import bind
+from slacerd.net.streams import Streams
+
+TRIES = 100  # To find a port that is free for both protocols.
+
+
+class Outbox:
+    """Holds back the datagrams of one batch of work, to send them in one run."""
+
+    def __init__(self) -> None:
+        self.holding = False
+        self.datagrams: list[tuple[Port, bytes, tuple[str, int]]] = []
+
+    def flush(self) -> None:
+        for port, packet, to in self.datagrams:
+            try:
+                port.udp.sendto(packet, to)
+            except OSError:  # No route, a full buffer or neighbour table, a firewall: just loss.
+                port.drops["send_failed"] += 1
+        self.datagrams.clear()
+        self.holding = False
+
+
+class Port:
+    def __init__(self, endpoint: Endpoint, *, listening: bool = True) -> None:
+        """Port 0 takes any free one. A visitor has no need of `listening` on TCP."""
+        self.listener: socket.socket | None = None
+        self.udp = self._bind_both(endpoint) if listening else bind(endpoint, socket.SOCK_DGRAM)
+        self.local = Endpoint(*self.udp.getsockname()[:2])
+        self._sockaddr = sockaddr.plain if self.udp.family == socket.AF_INET else sockaddr.mapped
+        sockaddr.make_room()
+        # The pack that drives this port sets these.
+        self.drops: Counter[str] = Counter()
+        self.outbox = Outbox()
+        self.streams: Streams | None = None
+        self.scope = trio.CancelScope()
+        self.armed = math.inf
+
+    def _bind_both(self, endpoint: Endpoint) -> socket.socket:
+        tries = 1 if endpoint.port else TRIES
+        while True:
+            udp = bind(endpoint, socket.SOCK_DGRAM)
+            try:
+                self.listener = bind(Endpoint(*udp.getsockname()[:2]), socket.SOCK_STREAM)
+            except SlacerdError as error:
+                udp.close()
+                tries -= 1
+                if not tries or getattr(error.__cause__, "errno", 0) != errno.EADDRINUSE:
+                    raise
+            else:
+                return udp
+
+    def send_datagram(self, packet: bytes, to: bytes) -> None:
+        outbox = self.outbox
+        outbox.datagrams.append((self, packet, self._sockaddr(to)))
+        if not outbox.holding:
+            outbox.flush()
+
+    def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
+        if self.streams is not None:
+            self.streams.send(packet, to, otherwise)
+
+    def close(self) -> None:
+        self.udp.close()
+        if self.listener is not None:
+            self.listener.close()
+
+
+def allow_open_files() -> int:
+    """Raise the limit on descriptors as far as it may go, and return it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 1 << 18 if hard == resource.RLIM_INFINITY else min(hard, 1 << 18)
+    if wanted > soft:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]

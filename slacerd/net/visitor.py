@@ -1,0 +1,131 @@
+"""Asks peers questions without being one. It has a passing identity, and enters nobody's tables."""
+
+import math
+import os
+import socket
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple
+
+import trio
+
+from slacerd.endpoint import Endpoint
+from slacerd.net.clock import Clock
+from slacerd.net.pack import open_pack
+from slacerd.net.port import Port
+from slacerd.protocol.address import Contact
+from slacerd.protocol.messages import Answer, Question
+from slacerd.protocol.requests import Requests
+from slacerd.protocol.stats import Stats
+from slacerd.wire.codec import decode, encode
+from slacerd.wire.envelope import TRIES, Credentials, Envelope
+from slacerd.wire.errors import Refused
+from slacerd.wire.identity import Identity
+
+# Questions go out in batches, so that the answers fit the socket's buffer. The next batch goes when
+# most of this one is answered, or after PAUSE seconds, since the dead never answer.
+BATCH = 64
+PAUSE = 0.03
+MAX_PEERS = 1 << 18
+
+
+class Heard(NamedTuple):
+    peer: Contact
+    answer: Answer
+    asked: float
+    answered: float
+
+
+@asynccontextmanager
+async def open_visitor(
+    networks: Sequence[bytes], timeout: float, host: str = "::"
+) -> AsyncIterator["Visitor"]:
+    async with open_pack() as pack:
+        port = Port(Endpoint(host, 0), listening=False)
+        with suppress(OSError):
+            port.udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        visitor = Visitor(networks, port, timeout, pack.clock)
+        await pack.attach(visitor, port)
+        assert port.streams is not None
+        port.streams.max_outgoing = MAX_PEERS
+        yield visitor
+
+
+class Visitor:
+    def __init__(self, networks: Sequence[bytes], port: Port, timeout: float, clock: Clock) -> None:
+        self.clock = clock
+        self.stats = Stats()
+        self.deadline = self.clock.now()
+        credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
+        self._requests = Requests(timeout, self.stats)
+        self._envelope = Envelope(credentials, port, self.stats, timeout, {})
+        self._envelope.max_sessions = MAX_PEERS
+
+    async def ask(
+        self,
+        peers: Sequence[Contact],
+        question: Callable[[int], Question],
+        *,
+        tries: int = 2,
+        until: float = math.inf,
+    ) -> list[Heard]:
+        """The answers that came. `question` takes a token. No try outlasts the time `until`.
+
+        Every second try is over TCP, by which an answer too large for a datagram gets through.
+        """
+        heard: dict[Contact, Heard] = {}
+        for attempt in range(tries):
+            left = [peer for peer in peers if peer not in heard]
+            if not left or (attempt and self.clock.now() >= until):
+                break
+            self._envelope.tcp_only = attempt % 2 == 1
+            await self._ask_once(left, question, heard, until)
+        self._envelope.tcp_only = False
+        return list(heard.values())
+
+    async def _ask_once(
+        self,
+        peers: Sequence[Contact],
+        question: Callable[[int], Question],
+        heard: dict[Contact, Heard],
+        until: float,
+    ) -> None:
+        awaited, enough, relieved = 0, 0, trio.Event()
+
+        def then(peer: Contact, answer: Answer | None, context: tuple[Contact, float]) -> None:
+            nonlocal awaited
+            awaited -= 1
+            if answer is not None:
+                heard[context[0]] = Heard(peer, answer, context[1], self.clock.now())
+            if awaited <= enough:
+                relieved.set()
+
+        for start in range(0, len(peers), BATCH):
+            last = start + BATCH >= len(peers)
+            enough, relieved = 0 if last else awaited + BATCH // 4, trio.Event()
+            for peer in peers[start : start + BATCH]:
+                awaited += 1
+                now = self.clock.now()
+                token = self._requests.open(peer, now, then, (peer, now))
+                self._envelope.send(peer, encode(question(token)), now)
+            with trio.move_on_after(max(self.clock.seconds_until(until), PAUSE) if last else PAUSE):
+                await relieved.wait()
+
+    def wake(self, now: float) -> None:
+        self.deadline = now + self._requests.timeout / (2 * TRIES + 2)
+        self._envelope.tick(now)
+        self._requests.expire(now, lambda peer, since: self._envelope.doubt(peer.id, since, 1))
+
+    def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
+        try:
+            opened = self._envelope.receive(packet, source, stream, now)
+            if opened is None:
+                return False
+            session, plain = opened
+            message = decode(plain, session.local, self.stats.drops)
+        except Refused as refusal:
+            self.stats.drops[refusal.reason] += 1
+            return False
+        if isinstance(message, Answer):
+            self._requests.answer(session.peer, message, now)
+        return True
