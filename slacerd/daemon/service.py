@@ -13,7 +13,7 @@ import trio
 from slacerd.apps.loader import blueprints
 from slacerd.control.methods import Control
 from slacerd.control.rpc import serve_rpc
-from slacerd.daemon.memory import Memory
+from slacerd.daemon.saved_state import SavedState
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
 from slacerd.endpoint import METRICS_PORT, PEER_PORT, Endpoint
@@ -78,8 +78,8 @@ class Service:
             folder = held.enter_context(DataDir(path)) if path else None
             async with open_pack() as pack, trio.open_nursery() as tasks:
                 faults = Faults(pack)
-                memory = Memory(folder, faults) if folder else None
-                await self._launch(pack, folder, memory)
+                saved = SavedState(folder, faults) if folder else None
+                await self._launch(pack, folder, saved)
                 listener = held.enter_context(self._bind_control())
                 methods = Control(pack, self._stopping.set, faults).methods()
                 tasks.start_soon(serve_rpc, [listener], methods, self._token)
@@ -88,8 +88,8 @@ class Service:
                 first = pack.ports[pack.peers[0]].local
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
-                if memory:
-                    tasks.start_soon(memory.keep)
+                if saved:
+                    tasks.start_soon(saved.keep)
                 log.info(
                     "started",
                     id=pack.peers[0].node.me.id,
@@ -103,11 +103,11 @@ class Service:
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
                     await pack.leave()
-            if memory:
-                await memory.save()
+            if saved:
+                await saved.save()
         log.info("left")
 
-    async def _launch(self, pack: Pack, folder: DataDir | None, memory: Memory | None) -> None:
+    async def _launch(self, pack: Pack, folder: DataDir | None, saved: SavedState | None) -> None:
         advertised = await self._advertised_host()
         host, first = self._listen
         public = self._advertise.port if self._advertise else 0
@@ -120,8 +120,8 @@ class Service:
             peer = await pack.launch(
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
             )
-            if memory:
-                memory.restore(peer.node, strategies=not self._strategy_given)
+            if saved:
+                saved.restore(peer.node, strategies=not self._strategy_given)
 
     async def _advertised_host(self) -> bytes:
         """Its IP address, or nothing if others are to use the one that they observe."""

@@ -23,6 +23,7 @@ from slacerd.net.clock import Clock
 from slacerd.net.poller import BestPoller, Poller
 from slacerd.net.port import Outbox, Port
 from slacerd.net.streams import Streams
+from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.stats import Stats
 from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
@@ -37,7 +38,9 @@ LARGE = 16
 SHORTEST_ROUND, LONGEST_ROUND = 0.0005, 0.002
 
 
-class Driven(Protocol):
+class StateMachine(Protocol):
+    """A peer or a visitor: packets and wake-ups go in, and it names its next deadline."""
+
     stats: Stats
 
     @property
@@ -50,7 +53,7 @@ class Driven(Protocol):
 
 @asynccontextmanager
 async def open_pack() -> AsyncIterator["Pack"]:
-    poller: Poller[tuple[Driven, Port]] = BestPoller()
+    poller: Poller[tuple[StateMachine, Port]] = BestPoller()
     with closing(poller):
         async with trio.open_nursery() as nursery:
             pack = Pack(nursery, poller)
@@ -60,13 +63,13 @@ async def open_pack() -> AsyncIterator["Pack"]:
 
 
 class Pack:
-    def __init__(self, nursery: trio.Nursery, poller: Poller[tuple[Driven, Port]]) -> None:
+    def __init__(self, nursery: trio.Nursery, poller: Poller[tuple[StateMachine, Port]]) -> None:
         self.clock = Clock()
         self.peers: list[Peer] = []
-        self.ports: dict[Driven, Port] = {}
+        self.ports: dict[StateMachine, Port] = {}
         self._nursery = nursery
         self._poller = poller
-        self._timers: list[tuple[float, int, Driven, Port]] = []
+        self._timers: list[tuple[float, int, StateMachine, Port]] = []
         self._order = itertools.count()
         self._outbox = Outbox()
         self._asleep: trio.CancelScope | None = None
@@ -79,7 +82,7 @@ class Pack:
         *,
         cycle: float,
         rng: Random,
-        role: str = "honest",
+        node_type: type[Node] = Node,
     ) -> Peer:
         """Start a peer. The pack owns the port from here on."""
         peer = Peer(
@@ -90,14 +93,16 @@ class Pack:
             cycle=cycle,
             rng=rng,
             now=self.clock.now(),
-            role=role,
+            node_type=node_type,
         )
         await self.attach(peer, port, list(peer.node.overlays.values()))
         self.peers.append(peer)
         return peer
 
-    async def attach(self, driven: Driven, port: Port, overlays: Sequence[Overlay] = ()) -> None:
-        await self._nursery.start(self._own, driven, port, overlays)
+    async def attach(
+        self, machine: StateMachine, port: Port, overlays: Sequence[Overlay] = ()
+    ) -> None:
+        await self._nursery.start(self._own, machine, port, overlays)
 
     def set_speed(self, speed: float) -> None:
         self.clock.set_speed(speed)
@@ -120,31 +125,31 @@ class Pack:
 
     async def _own(
         self,
-        driven: Driven,
+        machine: StateMachine,
         port: Port,
         overlays: Sequence[Overlay],
         task_status: trio.TaskStatus[None],
     ) -> None:
-        self._poller.register(port.udp, (driven, port))
-        self.ports[driven] = port
+        self._poller.register(port.udp, (machine, port))
+        self.ports[machine] = port
         try:
             with port.scope:
                 async with trio.open_nursery() as nursery:
-                    deliver = partial(self._on_frame, driven)
-                    port.drops, port.outbox = driven.stats.drops, self._outbox
+                    deliver = partial(self._on_frame, machine)
+                    port.drops, port.outbox = machine.stats.drops, self._outbox
                     port.streams = Streams(nursery, port.local, deliver, port.drops)
                     if port.listener is not None:
                         nursery.start_soon(port.streams.listen, port.listener)
                     for overlay in overlays:
-                        nursery.start_soon(_serve, overlay, driven.stats)
-                    self._arm(driven, port)
+                        nursery.start_soon(_serve, overlay, machine.stats)
+                    self._arm(machine, port)
                     task_status.started()
                     try:
                         await trio.sleep_forever()
                     finally:
                         port.streams, port.armed = None, -math.inf
         finally:
-            del self.ports[driven]
+            del self.ports[machine]
             self._poller.unregister(port.udp)
             port.close()
 
@@ -173,26 +178,26 @@ class Pack:
         """Read, then work, then send. Doing like with like keeps the processor's caches warm."""
         batch = self._read(reads)
         self._outbox.holding = True
-        for _, packet, source, driven in batch:
+        for _, packet, source, machine in batch:
             try:
-                driven.receive(packet, sockaddr.packed(source), False, now)
+                machine.receive(packet, sockaddr.packed(source), False, now)
             except Exception:
-                _own_fault(driven)
+                _own_fault(machine)
         fired = self._fire(now)
         self._outbox.flush()
         return len(batch) + fired
 
-    def _read(self, reads: int) -> list[tuple[bytes, bytes, Any, Driven]]:
+    def _read(self, reads: int) -> list[tuple[bytes, bytes, Any, StateMachine]]:
         """The datagrams that wait, sorted by their kind. No socket can starve the rest."""
         batch = []
         for _ in range(reads):
             ready = self._poller.ready()
-            for driven, port in ready:
+            for machine, port in ready:
                 try:
                     packet, source = port.udp.recvfrom(MAX_DATAGRAM + 1)
                 except OSError:  # Such as an ICMP error about something sent earlier.
                     continue
-                batch.append((packet[:2], packet, source, driven))
+                batch.append((packet[:2], packet, source, machine))
             if not ready:
                 break
         batch.sort(key=itemgetter(0))
@@ -202,26 +207,26 @@ class Pack:
         """At most twice a round's usual share, so that catching up delays no packet for long."""
         fired, most = 0, 2 + 20 * self._round_length() * len(self.peers)
         while fired < most and self._timers and self._timers[0][0] <= now:
-            deadline, _, driven, port = heapq.heappop(self._timers)
+            deadline, _, machine, port = heapq.heappop(self._timers)
             if deadline == port.armed:  # Otherwise it is stale.
                 fired += 1
                 try:
-                    driven.wake(now)
+                    machine.wake(now)
                 except Exception:
-                    _own_fault(driven)
-                self._arm(driven, port)
+                    _own_fault(machine)
+                self._arm(machine, port)
         return fired
 
-    def _on_frame(self, driven: Driven, packet: bytes, source: bytes) -> bool:
+    def _on_frame(self, machine: StateMachine, packet: bytes, source: bytes) -> bool:
         try:
-            return driven.receive(packet, source, True, self.clock.now())
+            return machine.receive(packet, source, True, self.clock.now())
         except Exception:
-            _own_fault(driven)
+            _own_fault(machine)
             return False
 
-    def _arm(self, driven: Driven, port: Port) -> None:
-        port.armed = driven.deadline
-        heapq.heappush(self._timers, (port.armed, next(self._order), driven, port))
+    def _arm(self, machine: StateMachine, port: Port) -> None:
+        port.armed = machine.deadline
+        heapq.heappush(self._timers, (port.armed, next(self._order), machine, port))
         self._rouse()
 
     def _rouse(self) -> None:
@@ -237,6 +242,6 @@ async def _serve(overlay: Overlay, stats: Stats) -> None:
         log_failure(overlay.name, errors.exceptions[0])
 
 
-def _own_fault(driven: Driven) -> None:
-    driven.stats.drops["internal_error"] += 1
+def _own_fault(machine: StateMachine) -> None:
+    machine.stats.drops["internal_error"] += 1
     log.exception("internal error; please report it")

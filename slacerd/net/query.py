@@ -9,7 +9,7 @@ from slacerd.apps.journal import describe
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.net.seeds import resolve
-from slacerd.net.visitor import Heard, Visitor, open_visitor
+from slacerd.net.visitor import Answered, Visitor, open_visitor
 from slacerd.protocol.address import Contact, unpack_address
 from slacerd.protocol.messages import MAX_NAME, GetState, NoOverlay, State
 from slacerd.text import suggestion
@@ -50,9 +50,9 @@ async def get_state(endpoint: Endpoint, overlay: str, keys: Sequence[bytes]) -> 
     }
 
 
-async def _first_answer(visitor: Visitor, addresses: list[bytes], overlay: str) -> Heard | None:
+async def _first_answer(visitor: Visitor, addresses: list[bytes], overlay: str) -> Answered | None:
     """A name may have several addresses, and the peer may listen on only one."""
-    answers: list[Heard] = []
+    answers: list[Answered] = []
 
     async def ask(address: bytes) -> None:
         answers.extend(await visitor.ask([Contact(b"", address)], lambda t: GetState(t, overlay)))

@@ -29,7 +29,7 @@ PAUSE = 0.03
 MAX_PEERS = 1 << 18
 
 
-class Heard(NamedTuple):
+class Answered(NamedTuple):
     peer: Contact
     answer: Answer
     asked: float
@@ -68,12 +68,12 @@ class Visitor:
         *,
         tries: int = 2,
         until: float = math.inf,
-    ) -> list[Heard]:
+    ) -> list[Answered]:
         """The answers that came. `question` takes a token. No try outlasts the time `until`.
 
         Every second try is over TCP, by which an answer too large for a datagram gets through.
         """
-        heard: dict[Contact, Heard] = {}
+        heard: dict[Contact, Answered] = {}
         for attempt in range(tries):
             left = [peer for peer in peers if peer not in heard]
             if not left or (attempt and self.clock.now() >= until):
@@ -87,7 +87,7 @@ class Visitor:
         self,
         peers: Sequence[Contact],
         question: Callable[[int], Question],
-        heard: dict[Contact, Heard],
+        heard: dict[Contact, Answered],
         until: float,
     ) -> None:
         awaited, enough, relieved = 0, 0, trio.Event()
@@ -96,7 +96,7 @@ class Visitor:
             nonlocal awaited
             awaited -= 1
             if answer is not None:
-                heard[context[0]] = Heard(peer, answer, context[1], self.clock.now())
+                heard[context[0]] = Answered(peer, answer, context[1], self.clock.now())
             if awaited <= enough:
                 relieved.set()
 

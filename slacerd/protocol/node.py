@@ -1,6 +1,6 @@
 """A whole peer as a state machine: Newscast, and an overlay for each application.
 
-- A message or a wake-up goes in, with the time. Whatever the node does comes out through `Outside`.
+- A message or a wake-up goes in, with the time. Whatever the node does comes out through `Driver`.
 - `deadline` is when it next wants waking, and only waking moves it. Waking early is harmless.
 - Time is any monotonic count of seconds. A node that is woken late shifts its timetable, and never
   catches up in a burst.
@@ -14,7 +14,6 @@ from typing import Any, Protocol
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
-from slacerd.protocol.cheats import ROLES
 from slacerd.protocol.links import Link
 from slacerd.protocol.newscast import Newscast, overlay_mask
 from slacerd.protocol.overlay import Blueprint, Overlay
@@ -27,7 +26,9 @@ MIN_TIMEOUT = 0.5  # but at least this many seconds.
 MIN_STEPS = 8  # Wake-ups in a cycle, so that timeouts are noticed in time.
 
 
-class Outside(Protocol):
+class Driver(Protocol):
+    """Whatever runs a node: it carries the node's messages, and hears of its troubles."""
+
     def send(self, to: Contact, message: m.Message) -> None: ...
 
     def silent(self, peer: Contact, since: float) -> None:
@@ -42,26 +43,25 @@ class Node:
         self,
         me: Contact,
         blueprints: Sequence[Blueprint],
-        outside: Outside,
+        driver: Driver,
         *,
         cycle: float,
         rng: Random,
         now: float,
-        role: str = "honest",
     ) -> None:
         """The address in `me` is one to advertise. If it is empty, others use what they observe."""
         self.me = me
         self.cycle = cycle
         self.rng = rng
         self.now = now
-        self.send = outside.send
+        self.send = driver.send
         self.stats = Stats()
         self.newscast = Newscast(me.id, cycle, rng)
         self.requests = Requests(max(TIMEOUT * cycle, MIN_TIMEOUT), self.stats)
-        self._outside = outside
+        self._driver = driver
         self._advertised = me.address
         self._records = Records(cycle, self.stats)
-        self.overlays = {plan.app.name: ROLES[role](self, plan) for plan in blueprints}
+        self.overlays = {plan.app.name: self.make_overlay(plan) for plan in blueprints}
         self._mask = overlay_mask(self.overlays)
         views = [overlay.links.held for overlay in self.overlays.values()]
         # By the friend's id, in any overlay.
@@ -70,6 +70,10 @@ class Node:
         self._steps = max(MIN_STEPS, *(plan.rules.games for plan in blueprints))
         self._step = rng.randrange(self._steps)
         self.deadline = now + rng.random() * cycle / self._steps
+
+    def make_overlay(self, blueprint: Blueprint) -> Overlay:
+        """Experiments override this, to make peers that cheat."""
+        return Overlay(self, blueprint)
 
     def join(self, seed: Contact) -> None:
         """Gossip with a peer, of which only the address need be known."""
@@ -97,7 +101,7 @@ class Node:
 
     def application_failed(self, overlay: str, error: Exception) -> None:
         self.stats.drops["application_error"] += 1
-        self._outside.failed(overlay, error)
+        self._driver.failed(overlay, error)
 
     def wake(self, now: float) -> None:
         self.now = now
@@ -107,7 +111,7 @@ class Node:
             late, step = now - self.deadline, self.cycle / self._steps
             self.stats.lag += (min(late, self.cycle) - self.stats.lag) / self._steps
             self.deadline = max(self.deadline + step, now + step / 2)
-            self.requests.expire(now, self._outside.silent)
+            self.requests.expire(now, self._driver.silent)
             self._take_step()
 
     def _take_step(self) -> None:

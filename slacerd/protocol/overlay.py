@@ -10,21 +10,20 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from random import Random
+from typing import Any, Protocol
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Change
 from slacerd.protocol.guard import Guard, check_payload, construct
 from slacerd.protocol.links import Link, Links
-from slacerd.protocol.newscast import overlay_mask
+from slacerd.protocol.newscast import Newscast, overlay_mask
+from slacerd.protocol.requests import Send, Then
 from slacerd.protocol.rules import Rules
 from slacerd.protocol.slacer import Player, Slacer
 from slacerd.protocol.utility import Utility, at_most
-from slacerd.protocol.vetting import Hearing, Liars
-
-if TYPE_CHECKING:
-    from slacerd.protocol.node import Node
+from slacerd.protocol.vetting import Liars, WitnessPoll
 
 # Cycles of silence. Four probes in a row all fail once in sixty times at 20 % loss.
 PROBE_AFTER, DROP_AFTER = 5, 9
@@ -40,10 +39,25 @@ class Blueprint:
     settings: Mapping[str, Any] = field(default_factory=dict)
 
 
+class ParentNode(Protocol):
+    """What an overlay uses of the node that it belongs to."""
+
+    me: Contact
+    rng: Random
+    newscast: Newscast
+
+    @property
+    def send(self) -> Send: ...
+
+    def open(self, peer: Contact, then: Then, context: Any = None) -> int: ...
+
+    def application_failed(self, overlay: str, error: Exception) -> None: ...
+
+
 class Overlay:
     role = "honest"
 
-    def __init__(self, node: "Node", blueprint: Blueprint) -> None:
+    def __init__(self, node: ParentNode, blueprint: Blueprint) -> None:
         self.name = blueprint.app.name
         self.rules = rules = blueprint.rules
         self.strategy = blueprint.strategy
@@ -156,9 +170,9 @@ class Overlay:
         if not witnesses:
             self._compare(j, True)
             return
-        hearing = Hearing(len(witnesses), partial(self._compare, j))
+        poll = WitnessPoll(len(witnesses), partial(self._compare, j))
         for witness in witnesses:
-            token = self._node.open(witness, hearing.testify)
+            token = self._node.open(witness, poll.record)
             self._node.send(witness, m.AskAbout(token, self.name, peer.id))
 
     def _compare(self, j: Player, believed: bool) -> None:

@@ -27,7 +27,7 @@ class Liars:
             del self.until[next(iter(self.until))]
 
 
-class Hearing:
+class WitnessPoll:
     """Gathers what witnesses say of a peer. It is believed unless most who know it accuse it."""
 
     def __init__(self, witnesses: int, verdict: Callable[[bool], None]) -> None:
@@ -35,7 +35,7 @@ class Hearing:
         self._accusers = 0  # Less those who vouch.
         self._verdict = verdict
 
-    def testify(self, witness: Contact, answer: Answer | None, context: None) -> None:
+    def record(self, witness: Contact, answer: Answer | None, context: None) -> None:
         if isinstance(answer, Opinion) and answer.refused is not None:
             self._accusers += 1 if answer.refused else -1
         self._awaited -= 1

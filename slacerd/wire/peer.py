@@ -23,12 +23,12 @@ class Peer:
         cycle: float,
         rng: Random,
         now: float,
-        role: str = "honest",
+        node_type: type[Node] = Node,
     ) -> None:
         self.failed = failed
         advertised = credentials.claim if len(credentials.claim) > 2 else b""
         me = Contact(credentials.identity.id, advertised)
-        self.node = node = Node(me, blueprints, self, cycle=cycle, rng=rng, now=now, role=role)
+        self.node = node = node_type(me, blueprints, self, cycle=cycle, rng=rng, now=now)
         self.stats = node.stats
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
@@ -59,7 +59,7 @@ class Peer:
         self.node.receive(session.peer, message, now)
         return True
 
-    # The node's outside.
+    # What the node asks of its driver.
 
     def send(self, to: Contact, message: Message) -> None:
         self.envelope.send(to, encode(message), self.node.now)

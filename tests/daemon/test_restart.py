@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from slacerd.daemon import memory
+from slacerd.daemon import saved_state
 from slacerd.endpoint import Endpoint
 from tests.support import CYCLE, PATIENCE, SLACERD, Daemon, eventually, invoke
 
@@ -50,7 +50,7 @@ def test_after_kill_9_a_peer_is_itself_and_rejoins_without_seeds(other, tmp_path
     (tmp_path / "state.json").write_text(json.dumps(state))
     with Daemon(*flags, "--strategy", "defect", "--join", other.address) as first:
         eventually(lambda: other.id in saved_peers(tmp_path))
-        assert first.status()["cycles"] * CYCLE < memory.REFRESH  # It did not wait for that.
+        assert first.status()["cycles"] * CYCLE < saved_state.REFRESH  # It did not wait for that.
         second = invoke("run", *ANY_PORTS, "--data-dir", tmp_path)
         assert second.returncode == 1
         assert f"is in use by process {first.pid}" in second.stderr

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from random import Random
 
 from slacerd.apps.loader import blueprints
+from slacerd.lab.cheats import ROLES
 from slacerd.lab.sim.network import Network
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.lab.sim.world import introduce
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.newscast import overlay_mask
-from slacerd.protocol.node import Node
 from slacerd.wire.codec import decode, encode
 
 PD = overlay_mask(["pd"])
@@ -46,7 +46,7 @@ class Actor:
     def __init__(self, name, post, seed=0, role="honest", **given):
         self.contact, self._post = contact(name), post
         plans = blueprints(given, cooperating=True)
-        self.node = Node(self.contact, plans, self, cycle=1.0, rng=Random(seed), now=0.0, role=role)
+        self.node = ROLES[role](self.contact, plans, self, cycle=1.0, rng=Random(seed), now=0.0)
 
     @property
     def friends(self):

@@ -7,7 +7,7 @@ from typing import Any
 
 from slacerd.config import from_table, read_toml
 from slacerd.errors import InputError
-from slacerd.protocol.cheats import ROLES
+from slacerd.lab.cheats import ROLES
 from slacerd.settings import Settings, setting
 from slacerd.text import suggestion
 

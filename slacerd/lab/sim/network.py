@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from slacerd.endpoint import PEER_PORT
+from slacerd.lab.cheats import ROLES
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import AddLink, Message
@@ -47,7 +48,7 @@ class Machine:
     def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
         now = self._network.now
         me = self._me = Contact(secret, self.address)
-        self.node = Node(me, blueprints, self, cycle=1.0, rng=rng, now=now, role=self.role)
+        self.node = ROLES[self.role](me, blueprints, self, cycle=1.0, rng=rng, now=now)
 
     def wake(self, now: float) -> None:
         while self._unanswered and self._unanswered[0][0] <= now:
@@ -72,7 +73,7 @@ class Machine:
                 self._unanswered.append((self._network.now + HANDSHAKE_FAILS, to))
 
     def silent(self, peer: Contact, since: float) -> None:
-        """There is no session to doubt."""
+        """There is no session that could have gone stale."""
 
     def failed(self, overlay: str, error: Exception) -> None:
         self._network.failed(overlay, error)
@@ -83,9 +84,9 @@ class SealedMachine(Machine):
 
     def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
         credentials = Credentials(Identity(secret), (), self.address[-2:], rng.randbytes)
-        now, role = self._network.now, self.role
+        now, kind = self._network.now, ROLES[self.role]
         self.peer = Peer(
-            credentials, blueprints, self, self.failed, cycle=1.0, rng=rng, now=now, role=role
+            credentials, blueprints, self, self.failed, cycle=1.0, rng=rng, now=now, node_type=kind
         )
         self.node = self.peer.node
 

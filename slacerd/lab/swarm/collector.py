@@ -10,9 +10,9 @@ import statistics
 from collections.abc import Sequence
 
 from slacerd.lab.analysis.snapshot import PeerRecord, Snapshot
+from slacerd.lab.cheats import ROLES
 from slacerd.net.visitor import Visitor
 from slacerd.protocol.address import Contact
-from slacerd.protocol.cheats import ROLES
 from slacerd.protocol.messages import Fetch, Record, Recorded, Recording
 
 NOTICE = 0.25  # Cycles by which the orders go out before the moment.

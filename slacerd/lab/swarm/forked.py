@@ -9,7 +9,7 @@ import trio
 
 from slacerd.apps.loader import BUILT_IN, load
 from slacerd.daemon.logs import configure_logs
-from slacerd.lab.swarm.worker import Crew, work
+from slacerd.lab.swarm.worker import WorkerPeers, work
 from slacerd.net.pack import open_pack
 from slacerd.protocol.address import pack_address
 
@@ -34,8 +34,8 @@ def preload() -> None:
 async def _rehearse() -> None:
     """Run a few peers, so that what Python and OpenSSL set up on first use is shared too."""
     async with open_pack() as pack:
-        crew = Crew(pack, "127.0.0.1")
-        crew.brief({"paths": {}}, REHEARSAL / 5, 0, [])
-        born = await crew.spawn(3, "honest", True)
-        crew.introduce([[id, pack_address("127.0.0.1", port)] for id, port in born])
+        peers = WorkerPeers(pack, "127.0.0.1")
+        peers.brief({"paths": {}}, REHEARSAL / 5, 0, [])
+        born = await peers.spawn(3, "honest", True)
+        peers.introduce([[id, pack_address("127.0.0.1", port)] for id, port in born])
         await trio.sleep(REHEARSAL)

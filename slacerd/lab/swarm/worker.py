@@ -15,6 +15,7 @@ import trio
 
 from slacerd.control.rpc import serve_rpc
 from slacerd.endpoint import Endpoint
+from slacerd.lab.cheats import ROLES
 from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.experiment.world import ACQUAINTANCES
 from slacerd.net.pack import Pack, open_pack
@@ -34,16 +35,16 @@ def work(listener: socket.socket, token: str, lifeline: int) -> None:
 
 async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
     async with open_pack() as pack, trio.open_nursery() as nursery:
-        crew = Crew(pack, listener.getsockname()[0])
+        peers = WorkerPeers(pack, listener.getsockname()[0])
         calls = (
-            crew.brief,
-            crew.spawn,
-            crew.introduce,
-            crew.kill,
-            crew.halt,
-            crew.reset,
-            crew.cut,
-            crew.usage,
+            peers.brief,
+            peers.spawn,
+            peers.introduce,
+            peers.kill,
+            peers.halt,
+            peers.reset,
+            peers.cut,
+            peers.usage,
             pack.set_speed,
         )
         nursery.start_soon(serve_rpc, [listener], {call.__name__: call for call in calls}, token)
@@ -51,7 +52,7 @@ async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
         os._exit(0)  # There is nothing to save, and nobody to tell.
 
 
-class Crew:
+class WorkerPeers:
     def __init__(self, pack: Pack, host: str) -> None:
         self._pack = pack
         self._host = host
@@ -71,7 +72,12 @@ class Crew:
             identity = Identity(os.urandom(32))
             credentials = Credentials(identity, self._keys, port.local.port.to_bytes(2), os.urandom)
             await self._pack.launch(
-                port, credentials, blueprints, cycle=self._cycle, rng=self._rng, role=role
+                port,
+                credentials,
+                blueprints,
+                cycle=self._cycle,
+                rng=self._rng,
+                node_type=ROLES[role],
             )
             born.append((identity.id, port.local.port))
         return born

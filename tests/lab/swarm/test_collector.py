@@ -8,7 +8,7 @@ from slacerd.lab.experiment.runner import Run
 from slacerd.lab.experiment.world import World
 from slacerd.lab.sim.world import look
 from slacerd.lab.swarm.collector import Collector
-from slacerd.net.visitor import Heard
+from slacerd.net.visitor import Answered
 from slacerd.protocol.address import Contact
 from tests.protocol.stage import contact, swarm
 
@@ -43,7 +43,7 @@ class SlowVisitor:
             if delay := self._delays.get(peer):
                 await self.sleep_until(asked + delay)
             if machine := self._network.machines.get(peer.address):
-                heard.append(Heard(peer, self._answer(machine.node, message), asked, self.now()))
+                heard.append(Answered(peer, self._answer(machine.node, message), asked, self.now()))
             await self.sleep_until(self.now() + GAP)
         if lost:
             await self.sleep_until(until)

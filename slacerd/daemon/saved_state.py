@@ -18,7 +18,7 @@ REFRESH = 30.0  # Seconds between saves of any other change.
 RETRY = 2.0  # Seconds between tries while saving fails.
 
 
-class Memory:
+class SavedState:
     def __init__(self, folder: DataDir, faults: Faults) -> None:
         self._folder = folder
         self._faults = faults

@@ -1,7 +1,8 @@
 """Peers that break the rule, for experiments. No flag of a daemon makes one."""
 
 from slacerd.protocol import messages as m
-from slacerd.protocol.overlay import Overlay
+from slacerd.protocol.node import Node
+from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.slacer import Player
 
 
@@ -38,4 +39,15 @@ class Shifter(Liar):
     role = "shifter"
 
 
-ROLES: dict[str, type[Overlay]] = {kind.role: kind for kind in (Overlay, Boaster, Liar, Shifter)}
+def _node_of(cheat: type[Overlay]) -> type[Node]:
+    class CheatingNode(Node):
+        def make_overlay(self, blueprint: Blueprint) -> Overlay:
+            return cheat(self, blueprint)
+
+    return CheatingNode
+
+
+ROLES: dict[str, type[Node]] = {
+    "honest": Node,
+    **{cheat.role: _node_of(cheat) for cheat in (Boaster, Liar, Shifter)},
+}
