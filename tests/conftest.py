@@ -51,3 +51,16 @@ def pytest_make_collect_report():
     report = yield
     _fail_if_skipped(report)
     return report
+
+
+@pytest.fixture(scope="session")
+def release_0_1(tmp_path_factory):
+    """Release 0.1, installed: see tests/old_release.py."""
+    from tests import old_release
+
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    try:
+        return old_release.install(shared / "release-0.1")
+    except old_release.NoHistory as error:
+        (pytest.fail if IN_CI else pytest.skip)(str(error))

@@ -53,11 +53,11 @@ class Host:
         with self.entered():
             subprocess.run(["sh", "-ec", script], check=True)
 
-    def start(self, *flags):
+    def start(self, *flags, **options):
         """A daemon on the default ports, on every address."""
         with self.entered():
             ports = ("--listen", "[::]:7470", "--control", "127.0.0.1:7471")
-            self.daemon = self._held.enter_context(Daemon(*ports, *flags))
+            self.daemon = self._held.enter_context(Daemon(*ports, *flags, **options))
         return self.daemon
 
     def status(self, peer=0):

@@ -1,0 +1,74 @@
+"""Release 0.1, installed from this repository's history, for tests that mix two releases.
+
+    def test_they_link(release_0_1):
+        with release_0_1.daemon() as old, Daemon("--join", old.address) as new:
+            eventually(lambda: new.id in old.friends())
+
+The fixture `release_0_1` installs it once for a test run. It borrows today's dependencies, so
+nothing is fetched. Without the history the fixture skips, but in CI it fails.
+"""
+
+import fcntl
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.support import PATIENCE, Daemon, Process
+
+COMMIT = "9f96688681f0b8d6904e3fe2cdfc1f7561b5361e"
+ROOT = Path(__file__).parents[1]
+
+
+class NoHistory(Exception):
+    """This copy of the project does not hold the release's commit."""
+
+
+class OldRelease:
+    def __init__(self, folder):
+        self.folder = folder
+        # -P keeps the working directory, which holds today's code, off the module path.
+        self.python = ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
+        self.command = (*self.python, "-m", "slacerd")
+
+    def daemon(self, *arguments, **options):
+        """Like `Daemon`. For a namespace, pass `command=release_0_1.command` to `Host.start`."""
+        return Daemon(*arguments, command=self.command, **options)
+
+    def slacerd(self, *arguments):
+        """Run one of its commands to the end."""
+        return _finish(self.command, arguments)
+
+    def script(self, source, *arguments):
+        """Run a Python program in which `import slacerd` gives the old release."""
+        return _finish(self.python, ("-c", source, *arguments))
+
+
+def _finish(command, arguments):
+    with Process(*arguments, command=command) as process:
+        status = process.wait()
+        return subprocess.CompletedProcess(arguments, status, process.stdout, process.stderr)
+
+
+def install(folder, repository=ROOT):
+    """Install the release under `folder`, unless another worker of this test run has done so."""
+    folder.mkdir(exist_ok=True)
+    archive, site, done = folder / "source.tar", folder / "site", folder / "installed"
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not done.exists():
+            try:
+                _run("git", "-C", repository, "archive", "--prefix=slacerd/", "-o", archive, COMMIT)
+            except (FileNotFoundError, RuntimeError) as error:
+                raise NoHistory(
+                    f"needs git and commit {COMMIT:.7}; try `git fetch --unshallow` ({error})"
+                ) from None
+            offline = ("--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir")
+            _run(sys.executable, "-m", "pip", "install", *offline, "--target", site, archive)
+            done.touch()
+    return OldRelease(site)
+
+
+def _run(*command):
+    ran = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    if ran.returncode:
+        raise RuntimeError(ran.stderr.strip())
