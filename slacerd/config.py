@@ -117,7 +117,11 @@ def options_of(group: type[Settings]) -> dict[str, Option]:
         kind = typing.get_origin(hint) or hint
         if kind not in _EXPECTED:
             raise TypeError(f"{group.__name__}.{field.name}: a setting cannot be a {hint}")
-        options[field.name] = Option(field.name, kind, field.default, field.metadata["setting"])
+        own = field.metadata["setting"]
+        declared = dataclasses.replace(
+            own, section=own.section or group.SECTION, needs=own.needs or group.NEEDS
+        )
+        options[field.name] = Option(field.name, kind, field.default, declared)
     return options
 
 

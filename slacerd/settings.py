@@ -3,18 +3,35 @@
 A group of settings is a frozen dataclass whose fields are made by `setting`. The field is the
 only declaration: `view_size` is the flag `--view-size`, the variable `SLACERD_VIEW_SIZE` and the
 TOML key `view_size`. A group is valid once built.
+
+Two more things are declared for a whole group, as SECTION and NEEDS, or for one field:
+- `section` is the heading of --help under which it stands, as a key of SECTIONS.
+- `needs` is the flag without which it has no effect, as in "--app share" or "--http or --metrics".
+  A user who sets it without that flag is told so.
 """
 
 import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from slacerd.errors import InputError
 from slacerd.text import suggestion
 
 T = TypeVar("T")
+
+# The headings of a command's --help, in the order in which it shows them.
+SECTIONS = {
+    "first": "Start here",
+    "experiment": "The experiment",
+    "engine": "Where it runs",
+    "network": "Reaching other peers",
+    "control": "Control and monitoring",
+    "apps": "Applications",
+    "other": "Other settings",
+    "rule": "The rule's parameters (each overrides --rules)",
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +43,8 @@ class Declared:
     low: float
     high: float
     choices: tuple[str, ...]
+    section: str | None = None
+    needs: str | None = None
 
 
 def setting(
@@ -36,13 +55,15 @@ def setting(
     low: float = -math.inf,
     high: float = math.inf,
     choices: tuple[str, ...] = (),
+    section: str | None = None,
+    needs: str | None = None,
 ) -> T:
-    declared = Declared(help, metavar, low, high, choices)
+    declared = Declared(help, metavar, low, high, choices, section, needs)
     return dataclasses.field(default=default, metadata={"setting": declared})
 
 
-def probability(default: float, help: str) -> float:
-    return setting(default, help, metavar="P", low=0, high=1)
+def probability(default: float, help: str, *, needs: str | None = None) -> float:
+    return setting(default, help, metavar="P", low=0, high=1, needs=needs)
 
 
 def flag(name: str) -> str:
@@ -52,6 +73,9 @@ def flag(name: str) -> str:
 @dataclass(frozen=True)
 class Settings:
     """The base of every group of settings."""
+
+    SECTION: ClassVar[str] = "other"
+    NEEDS: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -230,7 +230,13 @@ def test_help_shows_panels_defaults_and_only_the_chosen_fields():
     def help_of(command):
         return re.sub(r"\x1b\[[\d;]*m|[│\s]+", " ", invoke(command, "--help").output)
 
-    for text in ("Boil water.", " Kettle ", "Cups. Default: 2.", "green, black", "Default: on."):
+    for text in (
+        "Boil water.",
+        " Other settings ",
+        "Cups. Default: 2.",
+        "green, black",
+        "Default: on.",
+    ):
         assert text in help_of("boil")
     assert "Slices." in help_of("toast")
     assert not re.search("Browning|Cups", help_of("toast"))

@@ -14,6 +14,8 @@ from slacerd.settings import Settings, setting
 class Payoffs(Settings):
     """Defaults are from the paper, section 6.3."""
 
+    SECTION, NEEDS = "apps", "--app pd"
+
     temptation: float = setting(1.9, "T: the payoff for defecting on a cooperator.")
     reward: float = setting(1.0, "R: the payoff when both cooperate.")
     punishment: float = setting(0.0002, "P: the payoff when both defect.")

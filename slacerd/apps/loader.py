@@ -31,11 +31,14 @@ _PLAIN = ("cooperative", "mutate", "interact", "on_request", "on_reply", "on_not
 
 @dataclass(frozen=True)
 class Applications(Settings):
+    SECTION = "apps"
+
     app: tuple[str, ...] = setting(
         ("pd",),
         "An application: pd, share, external, external:NAME, an installed plug-in, "
         "or module:Class. Repeat for more.",
         metavar="NAME",
+        section="first",
     )
     strategy: str | None = setting(
         None,

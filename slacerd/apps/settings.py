@@ -13,6 +13,8 @@ BUDGET, WORKLOAD_BUDGET = 1000, 40
 
 @dataclass(frozen=True)
 class Sharing(Settings):
+    SECTION, NEEDS = "apps", "--app share"
+
     share_folder: Path | None = setting(
         None, "The folder that `share` offers, and fetches into.", metavar="DIR"
     )
@@ -29,6 +31,8 @@ class Sharing(Settings):
 
 @dataclass(frozen=True)
 class Sidecar(Settings):
+    SECTION, NEEDS = "apps", "--app external"
+
     aspiration: float = setting(
         1.0, "The mean reported payoff at which an `external` peer is content.", low=-1e9, high=1e9
     )

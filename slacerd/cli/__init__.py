@@ -15,9 +15,21 @@ from slacerd.text import printable
 
 # Under each heading of --help, its commands as MODULE:FUNCTION. None hides a command.
 COMMANDS: dict[str | None, list[str]] = {
-    "A peer": ["run:run", "ask:query", "ask:status", "ask:links", "ask:leave", "keygen:keygen"],
-    "Applications": ["sidecar:events", "sidecar:send", "sidecar:report", "share:share"],
-    "Experiments": [
+    "Using a peer": [
+        "run:run",
+        "ask:query",
+        "ask:status",
+        "ask:links",
+        "ask:leave",
+        "keygen:keygen",
+    ],
+    "Using a peer's applications": [
+        "sidecar:events",
+        "sidecar:send",
+        "sidecar:report",
+        "share:share",
+    ],
+    "Experiments on whole networks": [
         "experiment:swarm",
         "experiment:sim",
         "experiment:collect",
@@ -42,6 +54,7 @@ def _root(
 ) -> None:
     """A peer-to-peer daemon that finds its own trustworthy neighbours.
 
+    Begin with `slacerd run --help`.
     A flag beats its SLACERD_* variable, which beats its key in the --config file.
     """
 

@@ -18,7 +18,7 @@ import typer
 
 from slacerd import config
 from slacerd.errors import InputError
-from slacerd.settings import Settings, flag
+from slacerd.settings import SECTIONS, Settings, flag
 
 Command = Callable[..., None]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -39,12 +39,14 @@ def with_settings(
     names fields to leave out. Where groups share a name, the first has it.
     """
     options: dict[str, config.Option] = {}
-    parameters = [_keyword("config_file", Annotated[str | None, _CONFIG])]
     for group in groups:
         for name, option in config.options_of(group).items():
             if name not in options and name not in without:
                 options[name] = option
-                parameters.append(_flag(option, _title(group)))
+    parameters = [_keyword("config_file", Annotated[str | None, _CONFIG])]
+    order = list(SECTIONS)
+    for option in sorted(options.values(), key=lambda one: order.index(str(one.declared.section))):
+        parameters.append(_flag(option))
     _known.update(options)
 
     def decorate(function: Command) -> Command:
@@ -91,17 +93,14 @@ def _with_sources(message: str, found: Mapping[str, config.Given]) -> str:
     return f"{message} ({'; '.join(notes)})" if notes else message
 
 
-def _title(group: type[Settings]) -> str:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", group.__name__)
-    return words.removesuffix(" Settings").capitalize()
-
-
-def _flag(option: config.Option, panel: str) -> inspect.Parameter:
+def _flag(option: config.Option) -> inspect.Parameter:
     names, declared, default = flag(option.name), option.declared, option.default
     metavar = declared.metavar or _METAVARS.get(option.kind, "TEXT")
     words = [declared.help]
     if declared.choices:
         words.append(f"One of: {', '.join(declared.choices)}.")
+    if declared.needs and declared.section != "rule":
+        words.append(f"Needs {declared.needs}.")
     hint: Any = str | None
     if option.kind is bool:
         hint, names = bool | None, f"{names}/{flag('no_' + option.name)}"
@@ -117,7 +116,7 @@ def _flag(option: config.Option, panel: str) -> inspect.Parameter:
         help=" ".join(words),
         metavar=None if option.kind is bool else metavar,
         show_default=False,
-        rich_help_panel=panel,
+        rich_help_panel=SECTIONS[str(declared.section)],
     )
     return _keyword(option.name, Annotated[hint, info])
 

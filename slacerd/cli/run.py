@@ -9,7 +9,10 @@ from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
 
 @with_settings(Daemon, Network, ControlPort, *GROUPS, Logs)
 def run(given: dict[str, Any]) -> None:
-    """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`."""
+    """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`.
+
+    The first peer needs no flag. Each other peer needs --join, with the address of any that runs.
+    """
     import trio
 
     from slacerd.daemon.logs import configure_logs

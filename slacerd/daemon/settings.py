@@ -20,11 +20,16 @@ def endpoint_of(name: str, text: str, port: int, host: str = "::") -> Endpoint:
 
 @dataclass(frozen=True)
 class Network(Settings):
+    SECTION = "network"
+
     join: tuple[str, ...] = setting(
-        (), "Any peer of the network. Repeat for more.", metavar="HOST:PORT"
+        (), "Any peer of the network. Repeat for more.", metavar="HOST:PORT", section="first"
     )
     network_key_file: Path | None = setting(
-        None, "The keys of a private network, from `slacerd keygen`.", metavar="FILE"
+        None,
+        "The keys of a private network, from `slacerd keygen`.",
+        metavar="FILE",
+        section="first",
     )
 
     def seeds(self) -> list[Endpoint]:
@@ -42,6 +47,8 @@ class Network(Settings):
 
 @dataclass(frozen=True)
 class ControlPort(Settings):
+    SECTION = "control"
+
     control: str = setting(
         f"127.0.0.1:{CONTROL_PORT}", "Where the daemon's control RPC is.", metavar="HOST:PORT"
     )
@@ -60,16 +67,22 @@ class ControlPort(Settings):
 
 @dataclass(frozen=True)
 class Daemon(Settings):
+    SECTION = "network"
+
     listen: str = setting(
         f"[::]:{PEER_PORT}",
         "Where to listen, on UDP and TCP. Port 0 takes any.",
         metavar="HOST:PORT",
+        section="first",
     )
     advertise: str | None = setting(
         None, "Where others reach this peer. Default: where they see it.", metavar="HOST:PORT"
     )
     data_dir: Path | None = setting(
-        None, "Keep identity and state here. Without it, each start is a new peer.", metavar="DIR"
+        None,
+        "Keep identity and state here. Without it, each start is a new peer.",
+        metavar="DIR",
+        section="first",
     )
     # A guess: `paper` needs one-way delay under 2 % of a cycle, and this allows it 40 ms.
     cycle: float = setting(
@@ -78,11 +91,15 @@ class Daemon(Settings):
     peers: int = setting(
         1, "Peers to pack into this process, on consecutive ports.", metavar="K", low=1, high=30_000
     )
-    metrics: str | None = setting(None, "Serve /metrics and /healthz here.", metavar="HOST:PORT")
+    metrics: str | None = setting(
+        None, "Serve /metrics and /healthz here.", metavar="HOST:PORT", section="control"
+    )
 
 
 @dataclass(frozen=True)
 class Logs(Settings):
+    SECTION = "control"
+
     log_level: str = setting(
         "info", "How much to log.", metavar="LEVEL", choices=("debug", "info", "warning", "error")
     )

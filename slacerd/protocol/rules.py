@@ -20,17 +20,21 @@ NAMED: dict[str, dict[str, Any]] = {
 class Rules(Settings):
     """Defaults are those of `paper`; a number's source is beside it."""
 
+    SECTION = "rule"
+
     rules: str = setting(
         "paper",
-        "A named set of the settings below. Default: the application's choice.",
+        "How friends are chosen. `steady` suits real use; `paper` needs hundreds of peers. "
+        "Default: the application's choice.",
         metavar="NAME",
         choices=tuple(NAMED),
+        section="first",
     )
 
     # The paper, sections 6.1 and 6.3.
-    w: float = probability(0.9, "Chance of dropping each link on a move.")
+    w: float = probability(0.9, "Chance of dropping each link on a move.", needs="--rewire")
     m: float = probability(0.001, "Chance of mutating the strategy after a move.")
-    mr: float = probability(0.01, "Chance of mutating the links after a move.")
+    mr: float = probability(0.01, "Chance of mutating the links after a move.", needs="--rewire")
     view_size: int = setting(20, "Most links that a peer holds.", low=1, high=MAX_VIEW)
     games: int = setting(10, "Interactions that a peer starts each cycle.", low=1, high=100)
 

@@ -20,7 +20,9 @@ UNTIL_HELP = "Stop once this share of the honest peers cooperates."
 
 @dataclass(frozen=True)
 class Experiment(Settings):
-    peers: int = setting(500, "How many peers to start.", low=2, high=MAX_PEERS)
+    SECTION = "experiment"
+
+    peers: int = setting(500, "How many peers to start.", low=2, high=MAX_PEERS, section="first")
     seed: int = setting(0, "Seed of every random choice.", low=0, high=2**32 - 1)
     cycles: int | None = setting(300, CYCLES_HELP, metavar="MAX", low=1)
     until: str = setting("0.98", UNTIL_HELP, metavar="SHARE|never")

@@ -7,6 +7,8 @@ from slacerd.settings import Settings, probability, setting
 
 @dataclass(frozen=True)
 class Simulator(Settings):
+    SECTION = "engine"
+
     engine: str = setting(
         "event",
         "The real protocol on a virtual network, or the paper's model on arrays.",
@@ -17,9 +19,16 @@ class Simulator(Settings):
 
 @dataclass(frozen=True)
 class EventEngine(Settings):
+    SECTION, NEEDS = "engine", "--engine event"
+
     delay: float = setting(0.002, "Mean one-way delay.", metavar="CYCLES", low=0, high=10)
     jitter: float = setting(
-        0.5, "How far a delay strays from the mean, which reorders.", metavar="SHARE", low=0, high=1
+        0.5,
+        "How far a delay strays from the mean, which reorders.",
+        metavar="SHARE",
+        low=0,
+        high=1,
+        needs="--delay",
     )
     loss: float = probability(0.0, "Chance that a packet is lost.")
     duplication: float = probability(0.0, "Chance that a packet arrives twice.")

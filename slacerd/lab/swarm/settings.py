@@ -11,6 +11,8 @@ from slacerd.settings import Settings, flag, setting
 
 @dataclass(frozen=True)
 class Live(Settings):
+    SECTION = "experiment"
+
     cycle: float | None = setting(
         None,
         "The length of a cycle. Default: what suits this machine; for `collect`, a seed's.",
@@ -28,6 +30,8 @@ class Live(Settings):
 
 @dataclass(frozen=True)
 class Harness(Settings):
+    SECTION = "engine"
+
     backend: str = setting(
         "local",
         "Peers packed into one worker for each core, in a process each, or in containers.",

@@ -15,6 +15,8 @@ _MODELLED = {"rules", "w", "m", "mr", "view_size", "games", "min_games"}
 class CycleEngine(Settings):
     """Defaults are from the paper: sections 6.2, 3.1 and 7, and Figure 1."""
 
+    SECTION, NEEDS = "engine", "--engine cycle"
+
     schedule: str = setting(
         "semi-async",
         "Compare once all of a cycle's games are played, or between games.",
