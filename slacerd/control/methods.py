@@ -79,7 +79,9 @@ class Control:
         found = self._overlay(overlay, peer)
         if found not in self._journals:
             app = found.app
-            self._journals[found] = app.journal if isinstance(app, External) else Journal(found)
+            self._journals[found] = (
+                app.journal if isinstance(app, External) else Journal(found.host)
+            )
         return await self._journals[found].read(cursor, wait)
 
     def leave(self) -> bool:

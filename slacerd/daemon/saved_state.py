@@ -35,7 +35,7 @@ class SavedState:
         self._met.append(0)
         for name, strategy in state.strategies.items():
             overlay = node.overlays.get(name)
-            if strategies and overlay and strategy in overlay.app.strategies:
+            if strategies and overlay and strategy in overlay.guard.strategies:
                 overlay.set_strategy(strategy)
         for id, address in state.peers[:MAX_KNOWN]:
             with suppress(ValueError):

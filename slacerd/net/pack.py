@@ -95,6 +95,8 @@ class Pack:
             now=self.clock.now(),
             node_type=node_type,
         )
+        peer.node.clock = self.clock.now
+        peer.node.deadline_moved = partial(self._arm_earlier, peer, port)
         await self.attach(peer, port, list(peer.node.overlays.values()))
         self.peers.append(peer)
         return peer
@@ -228,6 +230,10 @@ class Pack:
         port.armed = machine.deadline
         heapq.heappush(self._timers, (port.armed, next(self._order), machine, port))
         self._rouse()
+
+    def _arm_earlier(self, machine: StateMachine, port: Port) -> None:
+        if machine.deadline < port.armed:
+            self._arm(machine, port)
 
     def _rouse(self) -> None:
         if self._asleep is not None:

@@ -57,7 +57,7 @@ class Visitor:
         self.stats = Stats()
         self.deadline = self.clock.now()
         credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
-        self._requests = Requests(timeout, self.stats)
+        self._requests = Requests(timeout, self.stats, os.urandom)
         self._envelope = Envelope(credentials, port, self.stats, timeout, {})
         self._envelope.max_sessions = MAX_PEERS
 

@@ -16,7 +16,10 @@ class Change(NamedTuple):
 
 
 class Host(Protocol):
-    """The peer, as one of its applications sees it. No call blocks."""
+    """The peer, as one of its applications sees it.
+
+    No call blocks, none runs a callback, and each is safe from any callback.
+    """
 
     @property
     def me(self) -> Contact:
@@ -29,10 +32,25 @@ class Host(Protocol):
     def rng(self) -> Random:
         """Draw every random choice from this, and a simulation will repeat."""
 
+    @property
+    def now(self) -> float:
+        """Seconds on a clock that never goes back. It means nothing to another peer."""
+
+    @property
+    def cycle(self) -> float:
+        """The length of a cycle, in that clock's seconds."""
+
+    @property
+    def secret_key(self) -> bytes:
+        """The X25519 secret whose public half is this peer's id. Never send or log it."""
+
     def friends(self) -> list[Contact]: ...
 
     def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool:
-        """Send a request, which ends in `on_reply`. Returns False if that is no friend now."""
+        """Send a request, which ends in `on_reply`.
+
+        Returns False, and sends nothing, if that is no friend now or 4,096 requests are open.
+        """
 
     def tell(self, peer: Contact, payload: bytes) -> None:
         """Send a note to any peer, friend or not. It may be lost."""
@@ -44,6 +62,12 @@ class Host(Protocol):
 
         With a payoff of None, only the peer's conduct is noted.
         """
+
+    def drop(self, friend: Contact) -> None:
+        """End the link to this friend, and hold nothing against it."""
+
+    def call_later(self, seconds: float, function: Callable[[], object]) -> None:
+        """Call the function once, after a millisecond at least. At most 1,024 may be waiting."""
 
     def watch(self, watcher: Callable[[Change], None]) -> None:
         """Call this after each change of friends or strategy."""

@@ -1,12 +1,28 @@
-"""Stands between the engine and an application, so that the application's faults stay its own."""
+"""Stands between the engine and an application, so that the application's faults stay its own.
 
+Whatever the application returns or sets is checked here. Where an attribute has been spoiled, its
+last good value stands.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from slacerd.errors import InputError, SlacerdError
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Host
-from slacerd.protocol.messages import MAX_PAYLOAD
+from slacerd.protocol.messages import MAX_NAME, MAX_PAYLOAD
+
+Failed = Callable[[Exception], None]
+
+
+def contained(failed: Failed, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, or None if it raises."""
+    try:
+        return function(*arguments)
+    except (Exception, SystemExit) as error:
+        failed(error if isinstance(error, Exception) else RuntimeError("it called exit"))
+        return None
 
 
 def check_payload(payload: bytes) -> bytes:
@@ -15,47 +31,66 @@ def check_payload(payload: bytes) -> bytes:
     return payload
 
 
-def construct(app: type[Application], host: Host, settings: Mapping[str, Any]) -> Application:
-    """An application that cannot be built is a mistake to mend before the peer starts."""
-    try:
-        return app(host, settings)
-    except SlacerdError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"the application {app.name} cannot start: {type(error).__name__}: {error!s:.200}; "
-            "check its --app-setting, or leave it out"
-        ) from None
-
-
 class Guard:
-    def __init__(self, app: Application, failed: Callable[[Exception], None]) -> None:
-        self._app = app
+    def __init__(
+        self, kind: type[Application], host: Host, settings: Mapping[str, Any], failed: Failed
+    ) -> None:
+        """An application that cannot be built is a mistake to mend before the peer starts."""
         self._failed = failed
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The function's result, or None if it raises."""
+        self._judging = False
         try:
-            return function(*arguments)
+            self.app = kind(host, settings)
+            self.strategies = self._read_strategies()
+            self.aspiration = self._read_aspiration()
+        except SlacerdError:
+            raise
         except (Exception, SystemExit) as error:
-            self._failed(error if isinstance(error, Exception) else RuntimeError("it called exit"))
-            return None
+            raise InputError(
+                f"the application {kind.name} cannot start: {type(error).__name__}: "
+                f"{error!s:.200}; check its --app-setting, or leave it out"
+            ) from None
+
+    def refresh(self) -> None:
+        """Read again what the application may have changed."""
+        self.strategies = contained(self._failed, self._read_strategies) or self.strategies
+        if (aspiration := contained(self._failed, self._read_aspiration)) is not None:
+            self.aspiration = aspiration
 
     def cooperative(self, strategy: str) -> bool:
-        return bool(self.call(self._app.cooperative, strategy))
+        if self._judging:  # The application has called the host, which asks in its turn.
+            return strategy == self.strategies[0]
+        self._judging = True
+        try:
+            return bool(contained(self._failed, self._cooperative, strategy))
+        finally:
+            self._judging = False
 
     def mutate(self, strategy: str) -> str:
-        return self.call(self._mutate, strategy) or strategy
+        return contained(self._failed, self._mutate, strategy) or strategy
 
     def answer(self, friend: Contact, payload: bytes) -> bytes | None:
-        answer = self.call(self._app.on_request, friend, payload)
-        if answer is None or (type(answer) is bytes and len(answer) <= MAX_PAYLOAD):
-            return answer
-        self.call(check_payload, answer)
-        return None
+        """Raises what the application does."""
+        answer = self.app.on_request(friend, payload)
+        return None if answer is None else check_payload(answer)
+
+    def _cooperative(self, strategy: str) -> bool:
+        return bool(self.app.cooperative(strategy))
 
     def _mutate(self, strategy: str) -> str:
-        mutated = self._app.mutate(strategy)
-        if mutated not in self._app.strategies:
+        mutated = self.app.mutate(strategy)
+        if mutated not in self.strategies:
             raise ValueError(f"mutate returned {mutated!r}, which is not among the strategies")
-        return str(mutated)
+        return self.strategies[self.strategies.index(mutated)]
+
+    def _read_strategies(self) -> tuple[str, ...]:
+        given = self.app.strategies
+        named = isinstance(given, tuple | list) and all(isinstance(name, str) for name in given)
+        if not (named and given and all(0 < len(name) <= MAX_NAME for name in given)):
+            raise ValueError(f"strategies must be a tuple of names of 1 to {MAX_NAME} characters")
+        # The round trip makes plain strings, and refuses one that could not be sent.
+        return tuple(name.encode().decode() for name in given)
+
+    def _read_aspiration(self) -> float:
+        if math.isnan(aspiration := self.app.aspiration):
+            raise ValueError("the aspiration must be a number")
+        return float(aspiration)

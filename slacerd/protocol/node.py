@@ -1,13 +1,16 @@
 """A whole peer as a state machine: Newscast, and an overlay for each application.
 
 - A message or a wake-up goes in, with the time. Whatever the node does comes out through `Driver`.
-- `deadline` is when it next wants waking, and only waking moves it. Waking early is harmless.
+- `deadline` is when it next wants waking. Waking early is harmless. If a timer brings the deadline
+  forward, the node calls `deadline_moved`.
 - Time is any monotonic count of seconds. A node that is woken late shifts its timetable, and never
   catches up in a burst.
 - A visitor may look, but enters no table.
 """
 
-from collections import ChainMap
+import hashlib
+import math
+from collections import ChainMap, deque
 from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any, Protocol
@@ -20,6 +23,7 @@ from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.records import Records
 from slacerd.protocol.requests import Requests, Then
 from slacerd.protocol.stats import Stats
+from slacerd.protocol.timers import Timers
 
 TIMEOUT = 0.8  # Cycles that a question waits for its answer,
 MIN_TIMEOUT = 0.5  # but at least this many seconds.
@@ -48,19 +52,28 @@ class Node:
         cycle: float,
         rng: Random,
         now: float,
+        secret_key: bytes = b"",
     ) -> None:
         """The address in `me` is one to advertise. If it is empty, others use what they observe."""
         self.me = me
         self.cycle = cycle
         self.rng = rng
         self.now = now
+        self.secret_key = secret_key
         self.send = driver.send
+        # Whoever runs the node replaces these two, since applications also act between its inputs.
+        self.clock: Callable[[], float] = lambda: self.now
+        self.deadline_moved: Callable[[], None] = lambda: None
+        self.deadline = math.inf
         self.stats = Stats()
         self.newscast = Newscast(me.id, cycle, rng)
-        self.requests = Requests(max(TIMEOUT * cycle, MIN_TIMEOUT), self.stats)
+        self.requests = Requests(max(TIMEOUT * cycle, MIN_TIMEOUT), self.stats, self._secret_bytes)
         self._driver = driver
         self._advertised = me.address
         self._records = Records(cycle, self.stats)
+        self._timers = Timers()
+        self._soon: deque[Callable[[], object]] = deque()
+        self._busy = False  # Whether it is handling a message or a wake-up.
         self.overlays = {plan.app.name: self.make_overlay(plan) for plan in blueprints}
         self._mask = overlay_mask(self.overlays)
         views = [overlay.links.held for overlay in self.overlays.values()]
@@ -69,7 +82,8 @@ class Node:
         # A cycle is cut into equal steps. Each overlay spreads its games over them.
         self._steps = max(MIN_STEPS, *(plan.rules.games for plan in blueprints))
         self._step = rng.randrange(self._steps)
-        self.deadline = now + rng.random() * cycle / self._steps
+        self._next_step = now + rng.random() * cycle / self._steps
+        self.deadline = min(self._next_step, self._timers.due)
 
     def make_overlay(self, blueprint: Blueprint) -> Overlay:
         """Experiments override this, to make peers that cheat."""
@@ -84,11 +98,12 @@ class Node:
         """Drop every link. A node that is kept running makes new ones."""
         for overlay in self.overlays.values():
             overlay.links.become([], {})
+        self._finish()
 
     def defect(self) -> None:
         """Take the strategies that an experiment starts with."""
         for overlay in self.overlays.values():
-            overlay.set_strategy(overlay.app.strategies[-1])
+            overlay.set_strategy(overlay.guard.strategies[-1])
 
     def suspect(self, peer: Contact) -> None:
         """It may be dead, so pass on no link to it until it speaks, or copies keep that alive."""
@@ -99,20 +114,46 @@ class Node:
     def open(self, peer: Contact, then: Then, context: Any = None) -> int:
         return self.requests.open(peer, self.now, then, context)
 
+    def call_at(self, moment: float, function: Callable[[], object]) -> None:
+        self._timers.add(moment, function)
+        if moment < self.deadline:
+            self.deadline = moment
+            self.deadline_moved()
+
+    def call_soon(self, function: Callable[[], object]) -> None:
+        """Call it when the work in hand is done."""
+        self._soon.append(function)
+        if not self._busy:
+            self.call_at(self.clock(), self._finish)
+
     def application_failed(self, overlay: str, error: Exception) -> None:
         self.stats.drops["application_error"] += 1
         self._driver.failed(overlay, error)
 
     def wake(self, now: float) -> None:
-        self.now = now
-        if now >= self._records.due:
-            self._records.take(now)
-        if now >= self.deadline:
-            late, step = now - self.deadline, self.cycle / self._steps
-            self.stats.lag += (min(late, self.cycle) - self.stats.lag) / self._steps
-            self.deadline = max(self.deadline + step, now + step / 2)
-            self.requests.expire(now, self._driver.silent)
-            self._take_step()
+        self.now, self._busy = now, True
+        try:
+            if now >= self._records.due:
+                self._records.take(now)
+            if now >= self._next_step:
+                late, step = now - self._next_step, self.cycle / self._steps
+                self.stats.lag += (min(late, self.cycle) - self.stats.lag) / self._steps
+                self._next_step = max(self._next_step + step, now + step / 2)
+                self.requests.expire(now, self._driver.silent)
+                self._take_step()
+            if now >= self._timers.due:
+                self._timers.fire(now)
+            self._finish()
+        finally:
+            self.deadline, self._busy = min(self._next_step, self._timers.due), False
+
+    def _finish(self) -> None:
+        while self._soon:
+            self._soon.popleft()()
+
+    def _secret_bytes(self, count: int) -> bytes:
+        """Others see some of the generator's draws, and could work out the rest."""
+        return hashlib.shake_128(b"token" + self.secret_key + self.rng.randbytes(16)).digest(count)
 
     def _take_step(self) -> None:
         steps = self._steps
@@ -128,9 +169,17 @@ class Node:
                 self.join(partner)
 
     def receive(self, sender: Contact, message: m.Message, now: float) -> None:
-        self.now = now
-        if now >= self._records.due:
-            self._records.take(now)  # Before the message can change what is recorded.
+        self.now, self._busy = now, True
+        try:
+            if now >= self._records.due:
+                self._records.take(now)  # Before the message can change what is recorded.
+            self._dispatch(sender, message)
+            if self._soon:
+                self._finish()
+        finally:
+            self._busy = False
+
+    def _dispatch(self, sender: Contact, message: m.Message) -> None:
         kind = type(message)
         if sender.id == self.me.id:
             self.stats.drops["from_self"] += 1
@@ -139,7 +188,7 @@ class Node:
         elif not sender.address:
             self.stats.drops["from_visitor"] += 1
         elif kind not in _FOR_AN_OVERLAY:
-            self.requests.answer(sender, message, now)  # type: ignore[arg-type]
+            self.requests.answer(sender, message, self.now)  # type: ignore[arg-type]
         elif overlay := self.overlays.get(message.overlay):  # type: ignore[union-attr]
             _FOR_AN_OVERLAY[kind](overlay, sender, message)
         else:

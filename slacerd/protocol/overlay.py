@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from random import Random
 from typing import Any, Protocol
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Change
-from slacerd.protocol.guard import Guard, check_payload, construct
+from slacerd.protocol.guard import Guard, contained
+from slacerd.protocol.host import CheckedHost, HostNode
 from slacerd.protocol.links import Link, Links
 from slacerd.protocol.newscast import Newscast, overlay_mask
 from slacerd.protocol.requests import Send, Then
@@ -39,11 +39,9 @@ class Blueprint:
     settings: Mapping[str, Any] = field(default_factory=dict)
 
 
-class ParentNode(Protocol):
+class ParentNode(HostNode, Protocol):
     """What an overlay uses of the node that it belongs to."""
 
-    me: Contact
-    rng: Random
     newscast: Newscast
 
     @property
@@ -66,16 +64,20 @@ class Overlay:
         self.links = Links(rules.view_size, node.rng, self._tell_version, self._link_changed)
         self.liars = Liars(rules.remember)
         self.copies = 0
+        self.open_asks = 0
         self._node = node
         self._mask = overlay_mask([self.name])
-        self._watchers: list[Callable[[Change], None]] = []
         self._compared = False
         self._outcast = False  # Whether it has been left without a friend since it last compared.
-        self.app = construct(blueprint.app, self, blueprint.settings)
-        self._guard = Guard(self.app, partial(node.application_failed, self.name))
-        self._slacer = Slacer(rules, node.rng, self._guard.mutate, self._random_peer)
+        failed = partial(node.application_failed, self.name)
+        self.host = CheckedHost(node, self, partial(contained, failed))
+        # The engine reads the application's strategies and aspiration only through this.
+        self.guard = Guard(blueprint.app, self.host, blueprint.settings, failed)
+        self.app = self.guard.app
+        self.host.ready = True
+        self._slacer = Slacer(rules, node.rng, self.guard.mutate, self._random_peer)
 
-    # What the application may do: see `Host`.
+    # What the application asks for, once its host has checked it.
 
     @property
     def me(self) -> Contact:
@@ -87,37 +89,36 @@ class Overlay:
     def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool:
         link = self.links.held.get(friend.id)
         if link is not None:
-            self._request(link, check_payload(payload), (context,))
+            self._request(link, payload, (context,))
+            self.open_asks += 1
         return link is not None
 
     def tell(self, peer: Contact, payload: bytes) -> None:
-        self._node.send(peer, m.Note(self.name, check_payload(payload)))
+        self._node.send(peer, m.Note(self.name, payload))
 
     def credit(
         self, payoff: float | None, peer: Contact | None = None, refused: bool = False
     ) -> None:
         if payoff is not None:
-            if not -m.MAX_UTILITY / 2 <= payoff <= m.MAX_UTILITY / 2:
-                raise ValueError(f"a payoff must be within ±{m.MAX_UTILITY / 2:g}, not {payoff}")
             self.utility.credit(payoff)
         if peer is None:
             return
         if link := self.links.held.get(peer.id):
-            link.refused = bool(refused)
+            link.refused = refused
         if refused and (self.rules.shun or self.rules.remember) and self.cooperative:
             if self.rules.shun and self.rules.rewire:
                 self.links.drop(peer.id)
             if self.rules.remember:
                 self._get_state(peer, self._judge)
 
-    def watch(self, watcher: Callable[[Change], None]) -> None:
-        self._watchers.append(watcher)
+    def drop(self, friend: Contact) -> None:
+        self.links.drop(friend.id)
 
     # The active thread of Figure 1.
 
     @property
     def cooperative(self) -> bool:
-        return self._guard.cooperative(self.strategy)
+        return self.guard.cooperative(self.strategy)
 
     def interact(self) -> None:
         wanted = 1 if self.rules.rewire else max(1, self.rules.view_size // 2)
@@ -126,9 +127,10 @@ class Overlay:
             self.links.add(peer)
         if self.links.held:
             link = self.rng.choice(list(self.links.held.values()))
-            self._guard.call(self.app.interact, link.peer)
+            self.host.run(self.app.interact, link.peer)
 
     def new_cycle(self) -> None:
+        self.guard.refresh()
         self.liars.age()
         for link in self.links.age():
             if link.silence >= DROP_AFTER:
@@ -139,12 +141,12 @@ class Overlay:
             self._get_state(peer, self._consider)
         else:
             self.utility.reset()
-        self._guard.call(self.app.on_cycle)
+        self.host.run(self.app.on_cycle)
 
     def set_strategy(self, strategy: str) -> None:
         if strategy != self.strategy:
             self.strategy = strategy
-            self._notify(Change("strategy", None, strategy))
+            self.host.changed(Change("strategy", None, strategy))
 
     @property
     def _standing(self) -> float:
@@ -153,11 +155,11 @@ class Overlay:
 
     def _restless(self) -> bool:
         # A newcomer has one friend at most, so it looks around once however well it does.
-        content = self._compared and at_most(self.app.aspiration, self._standing)
+        content = self._compared and at_most(self.guard.aspiration, self._standing)
         return not content or self.rng.random() < self.rules.restlessness
 
     def _consider(self, peer: Contact, state: m.Answer | None, context: None) -> None:
-        if not isinstance(state, m.State) or state.strategy not in self.app.strategies:
+        if not isinstance(state, m.State) or state.strategy not in self.guard.strategies:
             self._node.newscast.forget(peer)
             self.utility.reset()
             return
@@ -220,7 +222,8 @@ class Overlay:
         elif (link := self.links.held.get(peer.id)) and not link.confirmed:
             self.links.drop(peer.id)
         if context:
-            self._guard.call(self.app.on_reply, peer, payload, context[0])
+            self.open_asks -= 1
+            self.host.run(self.app.on_reply, peer, payload, context[0])
 
     # The passive thread.
 
@@ -240,14 +243,14 @@ class Overlay:
     def on_request(self, sender: Contact, request: m.Request) -> None:
         token, _, version, payload = request
         if self.links.heard(sender, version):
-            answer = None if payload is None else self._guard.answer(sender, payload)
+            answer = None if payload is None else self.host.run(self.guard.answer, sender, payload)
             self._node.send(sender, m.Reply(token, answer))
         else:
             version = self.links.refuse(sender.id, version)
             self._node.send(sender, m.NoLink(token, self.name, version))
 
     def on_note(self, sender: Contact, note: m.Note) -> None:
-        self._guard.call(self.app.on_note, sender, note.payload)
+        self.host.run(self.app.on_note, sender, note.payload)
 
     def on_ask_about(self, sender: Contact, question: m.AskAbout) -> None:
         link = self.links.held.get(question.id)
@@ -261,9 +264,4 @@ class Overlay:
             self._node.send(peer, m.DropLink(self.name, version))
 
     def _link_changed(self, peer: Contact, linked: bool) -> None:
-        if self._watchers:
-            self._notify(Change("link" if linked else "unlink", peer, self.strategy))
-
-    def _notify(self, change: Change) -> None:
-        for watcher in self._watchers:
-            self._guard.call(watcher, change)
+        self.host.changed(Change("link" if linked else "unlink", peer, self.strategy))

@@ -1,7 +1,8 @@
 """Questions that await their answers.
 
-Each question ends exactly once: with an answer from the peer that was asked, or with None when
-its time runs out. Nothing is sent twice.
+- Each question ends exactly once: with an answer from the peer that was asked, or with None when
+  its time runs out. It never ends inside the call that opens it, or another. Nothing is sent twice.
+- A seed's id is not known, so a question to one gets a token that nobody else can guess.
 """
 
 from bisect import bisect_left
@@ -12,7 +13,7 @@ from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import Answer, Message
 from slacerd.protocol.stats import LATENCY_BUCKETS, Stats
 
-MAX_PENDING = 4096
+MAX_PENDING = 1 << 16  # More than all of a peer's applications may ask at once.
 MAX_TOKEN = 2**32 - 1
 
 Send = Callable[[Contact, Message], None]
@@ -22,20 +23,25 @@ Then = Callable[[Contact, Answer | None, Any], None]
 
 
 class Requests:
-    def __init__(self, timeout: float, stats: Stats) -> None:
+    def __init__(self, timeout: float, stats: Stats, secret_bytes: Callable[[int], bytes]) -> None:
         self.timeout = timeout
+        self._secret_bytes = secret_bytes
         self._stats = stats
         self._token = 0
         self._pending: dict[int, tuple[Contact, float, Then, Any]] = {}  # The oldest first.
+        self._crowded_out: list[tuple[Contact, float, Then, Any]] = []
 
     def open(self, peer: Contact, now: float, then: Then, context: Any = None) -> int:
         """The token for a new question. If too many are open, the oldest ends unanswered."""
-        oldest = self._pop_oldest() if len(self._pending) >= MAX_PENDING else None
-        token = self._token = self._token % MAX_TOKEN + 1
-        self._pending[token] = (peer, now, then, context)
-        if oldest is not None:
-            oldest[2](oldest[0], None, oldest[3])
-        return token
+        if len(self._pending) >= MAX_PENDING:
+            self._crowded_out.append(self._pop_oldest())
+        while True:
+            token = self._token = self._token % MAX_TOKEN + 1
+            if not peer.id:
+                token = int.from_bytes(self._secret_bytes(4))
+            if token not in self._pending:
+                self._pending[token] = (peer, now, then, context)
+                return token
 
     def answer(self, sender: Contact, answer: Answer, now: float) -> None:
         pending = self._pending.get(answer.token)
@@ -50,6 +56,10 @@ class Requests:
 
     def expire(self, now: float, silent: Callable[[Contact, float], None]) -> None:
         """End what has waited too long, and say who has been `silent` since when."""
+        if self._crowded_out:
+            ended, self._crowded_out = self._crowded_out, []
+            for peer, _, then, context in ended:
+                then(peer, None, context)
         while self._pending and next(iter(self._pending.values()))[1] + self.timeout <= now:
             peer, asked, then, context = self._pop_oldest()
             silent(peer, asked)

@@ -27,6 +27,7 @@ MAX_ENTRIES = 64
 MAX_VALUES = 4096  # Array items in a large message. A small one has too few bytes for more.
 U32 = 2**32
 
+_UNREADABLE = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 _NUMBER, _PAYLOAD = (float, int), (bytes, NoneType)
 
 
@@ -121,10 +122,9 @@ def encode(message: m.Message) -> bytes:
 def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     """Raises Refused. `told_locally` says that the message came over loopback."""
     try:
-        # Unlike an Unpacker, unpackb never believes a length beyond that of the data.
-        values = msgpack.unpackb(data, use_list=False) if len(data) < 128 else _unpack_large(data)
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise Refused("malformed") from None
+        values = _unpack(data)
+    except (*_UNREADABLE, Refused):
+        values = _unpack_known_fields(data)
     if type(values) is not tuple or not values or type(values[0]) is not int:
         raise Refused("malformed")
     try:
@@ -142,7 +142,10 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     return message
 
 
-def _unpack_large(data: bytes) -> Any:
+def _unpack(data: bytes) -> Any:
+    # Unlike an Unpacker, unpackb never believes a length beyond that of the data.
+    if len(data) < 128:
+        return msgpack.unpackb(data, use_list=False, strict_map_key=False, object_pairs_hook=list)
     if len(data) > MAX_MESSAGE:
         raise Refused("too_large")
     values = 0
@@ -154,15 +157,45 @@ def _unpack_large(data: bytes) -> Any:
             raise Refused("too_large")
         return container
 
-    hook = count if len(data) > MAX_VALUES else None
+    large = len(data) > MAX_VALUES
     return msgpack.unpackb(
         data,
         use_list=False,
         max_array_len=MAX_VIEW,
         max_map_len=32,
-        list_hook=hook,
-        object_hook=hook,
+        list_hook=count if large else None,
+        strict_map_key=False,
+        object_pairs_hook=count if large else list,  # No field is a map, so none is hashed.
     )
+
+
+def _unpack_known_fields(data: bytes) -> Any:
+    """The slow way, for a message that may have been spoiled only by its unknown fields.
+
+    They are stepped over without being built, and one None stands for them all.
+    """
+    if len(data) > MAX_MESSAGE:
+        raise Refused("too_large")
+    reader = msgpack.Unpacker(max_buffer_size=MAX_MESSAGE)
+    reader.feed(data)
+    try:
+        length, start = reader.read_array_header(), reader.tell()
+        reader.skip()
+        number = _unpack(data[start : reader.tell()])
+        if type(number) is int and number not in _BY_NUMBER:
+            return (number,)
+        known = min(length, 1 + _BY_NUMBER[number][1])
+        for _ in range(known - 1):
+            reader.skip()
+        end = reader.tell()
+        for _ in range(length - known):
+            reader.skip()
+        if reader.tell() != len(data):
+            raise Refused("malformed")
+        values = _unpack(msgpack.Packer().pack_array_header(known) + data[start:end])
+    except (*_UNREADABLE, KeyError):
+        raise Refused("malformed") from None
+    return (*values, None) if length > known else values
 
 
 def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:

@@ -9,6 +9,7 @@ CACHED = 1024  # Agreed secrets. Each id has one slot, and the latest to want it
 
 class Identity:
     def __init__(self, secret: bytes) -> None:
+        self.secret = secret
         self._key = X25519PrivateKey.from_private_bytes(secret)
         self.id = self._key.public_key().public_bytes_raw()
         # An id and its secret in each 64 bytes: a third of what a dictionary would weigh.

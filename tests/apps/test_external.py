@@ -29,6 +29,7 @@ async def test_a_new_reader_gets_the_present_and_then_each_change(net):
     advance(net, 0.1)
     b.set_strategy("defect")
     b.links.drop(a.me.id)
+    advance(net, 0)
     expected = [
         {"kind": "message", **link, "payload": b"hello"},
         {"kind": "strategy", "strategy": "defect"},
@@ -48,6 +49,7 @@ async def test_a_reader_waits_until_there_is_news_or_its_time_is_up(net, autojum
     async def change():
         await trio.sleep(2)
         one.set_strategy("defect")
+        advance(net, 0)
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(change)

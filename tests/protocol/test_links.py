@@ -42,7 +42,7 @@ def test_either_end_may_drop_a_link_and_make_it_again(post):
 def test_a_repeated_message_changes_nothing(post):
     a, b = post.peers("ab")
     changes = []
-    pd(b).watch(lambda change: changes.append(change.kind))
+    pd(b).host.watch(lambda change: changes.append(change.kind))
     for act in (a.link, a.unlink):
         act(b)
         letter = post.take()

@@ -45,7 +45,7 @@ def check_views(machines):
 
     broken = []
     for machine in machines:
-        pd(machine).watch(partial(check, pd(machine)))
+        pd(machine).host.watch(partial(check, pd(machine)))
     return broken
 
 

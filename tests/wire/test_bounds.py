@@ -93,8 +93,8 @@ def test_the_largest_passes_and_one_more_does_not(make, most):
         b"\x93\x0f\x01" + b"\x91" * 1100 + b"\0",
         b"\xdc\x01\x00" * 20_000,
         b"\xdc\xff\xff" * 20_000,
-        msgpack.packb([15, 1, [[[]] * 240] * 240]),
-        msgpack.packb([15, 1, [[{}] * 240] * 240]),
+        msgpack.packb([5, 1, [[[]] * 240] * 240]),
+        msgpack.packb([5, 1, [[{}] * 240] * 240]),
     ],
     ids=["array", "map", "bytes", "deep", "deep and wide", "wider", "many arrays", "many maps"],
 )

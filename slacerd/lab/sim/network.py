@@ -8,6 +8,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
 
 from slacerd.endpoint import PEER_PORT
@@ -47,8 +48,9 @@ class Machine:
 
     def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
         now = self._network.now
-        me = self._me = Contact(secret, self.address)
-        self.node = ROLES[self.role](me, blueprints, self, cycle=1.0, rng=rng, now=now)
+        me = self._me = Contact(Identity(secret).id, self.address)
+        kind = ROLES[self.role]
+        self.node = kind(me, blueprints, self, cycle=1.0, rng=rng, now=now, secret_key=secret)
 
     def wake(self, now: float) -> None:
         while self._unanswered and self._unanswered[0][0] <= now:
@@ -128,6 +130,8 @@ class Network:
         kind = SealedMachine if self._conditions.encrypt else Machine
         machine = kind(self, next(self._addresses).to_bytes(4) + PORT, role)
         machine.boot(secret or self.rng.randbytes(32), blueprints, self.rng)
+        machine.node.clock = lambda: self.now
+        machine.node.deadline_moved = partial(self._arm_earlier, machine)
         self.machines[machine.address] = machine
         self._arm(machine)
         return machine
@@ -165,6 +169,10 @@ class Network:
             elif machine.armed >= 0:
                 machine.receive(sender, packet, stream, now)
         self.now = until
+
+    def _arm_earlier(self, machine: Machine) -> None:
+        if machine.node.deadline < machine.armed:
+            self._arm(machine)
 
     def _arm(self, machine: Machine) -> None:
         machine.armed = machine.node.deadline

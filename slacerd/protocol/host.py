@@ -1,0 +1,172 @@
+"""The `Host` that an application holds: its only way into the peer.
+
+- Whatever the application passes is checked here, so a mistake raises in its own call.
+- Every call is safe from every callback, the constructor included, and from `serve`.
+- No call runs a callback. Watchers hear of a change once the engine has finished making it.
+- What an application can pile up has a bound of its own, so it cannot crowd out another.
+"""
+
+import inspect
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import Any, Protocol
+
+from slacerd.protocol.address import ID_SIZE, Contact
+from slacerd.protocol.application import Change
+from slacerd.protocol.guard import check_payload
+from slacerd.protocol.messages import MAX_UTILITY
+
+MAX_ASKS = 4096  # That await their replies.
+MAX_TIMERS = 1024
+MAX_WATCHERS = 256
+MAX_PAYOFF = MAX_UTILITY / 2
+SHORTEST_DELAY = 0.001  # Seconds, so that a timer which sets itself again lets time pass.
+
+
+class HostNode(Protocol):
+    """What a host uses of the node."""
+
+    me: Contact
+    rng: Random
+    cycle: float
+    secret_key: bytes
+    clock: Callable[[], float]
+
+    def call_at(self, moment: float, function: Callable[[], object]) -> None: ...
+
+    def call_soon(self, function: Callable[[], object]) -> None: ...
+
+
+class HostOverlay(Protocol):
+    """What a host uses of the overlay."""
+
+    strategy: str
+    open_asks: int
+
+    def friends(self) -> list[Contact]: ...
+
+    def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool: ...
+
+    def tell(self, peer: Contact, payload: bytes) -> None: ...
+
+    def credit(self, payoff: float | None, peer: Contact | None, refused: bool) -> None: ...
+
+    def drop(self, friend: Contact) -> None: ...
+
+
+class CheckedHost:
+    def __init__(self, node: HostNode, overlay: HostOverlay, call: Callable[..., Any]) -> None:
+        """`call` runs one of the application's functions, and contains its faults."""
+        self.ready = False  # Until the application has been constructed.
+        self._node = node
+        self._overlay = overlay
+        self._call = call
+        self._timers = 0
+        self._watchers: list[Callable[[Change], None]] = []
+        self._changes: deque[Change] = deque()
+
+    @property
+    def me(self) -> Contact:
+        return self._node.me
+
+    @property
+    def strategy(self) -> str:
+        return self._overlay.strategy
+
+    @property
+    def rng(self) -> Random:
+        return self._node.rng
+
+    @property
+    def now(self) -> float:
+        return self._node.clock()
+
+    @property
+    def cycle(self) -> float:
+        return self._node.cycle
+
+    @property
+    def secret_key(self) -> bytes:
+        return self._node.secret_key
+
+    def friends(self) -> list[Contact]:
+        return self._overlay.friends()
+
+    def ask(self, friend: Contact, payload: bytes, context: Any = None) -> bool:
+        room = self._overlay.open_asks < MAX_ASKS
+        return room and self._overlay.ask(friend, check_payload(payload), context)
+
+    def tell(self, peer: Contact, payload: bytes) -> None:
+        peer, payload = _check_contact(peer), check_payload(payload)
+        if not self.ready:  # The peer cannot send until it is whole.
+            self.call_later(0, partial(self.tell, peer, payload))
+        elif peer.address:
+            self._overlay.tell(peer, payload)
+
+    def credit(
+        self, payoff: float | None, peer: Contact | None = None, refused: bool = False
+    ) -> None:
+        if payoff is not None:
+            if not -MAX_PAYOFF <= payoff <= MAX_PAYOFF:
+                raise ValueError(f"a payoff must be within ±{MAX_PAYOFF:g}, not {payoff}")
+            payoff = float(payoff)
+        peer = _check_contact(peer) if peer is not None and self.ready else None
+        self._overlay.credit(payoff, peer if peer and peer.address else None, bool(refused))
+
+    def drop(self, friend: Contact) -> None:
+        self._overlay.drop(_check_contact(friend))
+
+    def watch(self, watcher: Callable[[Change], None]) -> None:
+        if len(self._watchers) >= MAX_WATCHERS:
+            raise ValueError(f"an application may have {MAX_WATCHERS} watchers; watch only once")
+        self._watchers.append(_check_function(watcher))
+
+    def call_later(self, seconds: float, function: Callable[[], object]) -> None:
+        if not seconds < float("inf"):
+            raise ValueError(f"a delay must be a finite number of seconds, not {seconds}")
+        if self._timers >= MAX_TIMERS:
+            raise ValueError(f"an application may have {MAX_TIMERS} timers; let one serve many")
+        moment = self.now + max(float(seconds), SHORTEST_DELAY)
+        self._node.call_at(moment, partial(self._fire, _check_function(function)))
+        self._timers += 1
+
+    # For the overlay.
+
+    def changed(self, change: Change) -> None:
+        if self._watchers:
+            if not self._changes:
+                self._node.call_soon(self._tell_watchers)
+            self._changes.append(change)
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Make a callback. Watchers go first, so no callback meets a friend that they have not."""
+        if self._changes:
+            self._tell_watchers()
+        return self._call(function, *arguments)
+
+    def _tell_watchers(self) -> None:
+        while self._changes:
+            for watcher in tuple(self._watchers):
+                self._call(watcher, self._changes[0])
+            self._changes.popleft()
+
+    def _fire(self, function: Callable[[], object]) -> None:
+        self._timers -= 1
+        self.run(function)
+
+
+def _check_contact(peer: Contact) -> Contact:
+    id, address = peer.id, peer.address
+    if not (type(id) is type(address) is bytes):
+        raise ValueError("a contact's id and address must be bytes")
+    if len(id) not in (0, ID_SIZE) or len(address) not in (0, 6, 18):
+        raise ValueError("that is no peer's contact; use one that the host gave")
+    return peer if type(peer) is Contact else Contact(id, address)
+
+
+def _check_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    if not callable(function) or inspect.iscoroutinefunction(function):
+        raise TypeError("that must be a plain function; wait in `serve` instead")
+    return function
