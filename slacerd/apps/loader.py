@@ -83,7 +83,10 @@ def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint
     return [blueprint(app) for app in apps]
 
 
-def load(name: str) -> type[Application]:
+def load(name: str | type[Application]) -> type[Application]:
+    """A program that embeds a peer may give the class itself."""
+    if not isinstance(name, str):
+        return _checked(getattr(name, "__name__", repr(name)), name)
     if name.startswith("external:"):
         return _sidecar(name.removeprefix("external:"))
     place = BUILT_IN.get(name) or _locate(name)
@@ -95,13 +98,12 @@ def load(name: str) -> type[Application]:
         raise InputError(
             f"cannot load --app {name}: {type(error).__name__}: {error!s:.200}; {fix}"
         ) from None
+    return _checked(name, app)
+
+
+def _checked(name: str, app: object) -> type[Application]:
     if not (isinstance(app, type) and issubclass(app, Application)):
         raise InputError(f"--app {name} is not a subclass of slacerd.apps.Application")
-    _check(name, app)
-    return app
-
-
-def _check(name: str, app: type[Application]) -> None:
     strategies = app.strategies if isinstance(app.strategies, tuple | list) else ()
     if not all(map(_is_name, [getattr(app, "name", None), *(strategies or [None])])):
         raise InputError(
@@ -115,6 +117,7 @@ def _check(name: str, app: type[Application]) -> None:
     for method in _PLAIN:
         if inspect.iscoroutinefunction(getattr(app, method)):
             raise InputError(f"--app {name}: `{method}` cannot be async; wait in `serve` instead")
+    return app
 
 
 def _sidecar(name: str) -> type[Application]:

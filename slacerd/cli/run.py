@@ -16,7 +16,8 @@ def run(given: dict[str, Any]) -> None:
     import trio
 
     from slacerd.daemon.logs import configure_logs
+    from slacerd.daemon.process import run_daemon
     from slacerd.daemon.service import Service
 
     configure_logs(Logs.pick(given).log_level)
-    trio.run(Service(given).run)
+    trio.run(run_daemon, Service(given))

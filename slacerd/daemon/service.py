@@ -1,9 +1,11 @@
-"""`slacerd run`: starts the peers and all that serves them, and stops them politely."""
+"""Starts the peers and all that serves them, and stops them politely.
+
+`slacerd run` and `open_peer` both run one. It touches nothing that the whole process shares.
+"""
 
 import os
-import signal
 import socket
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from random import Random
 from typing import Any
@@ -22,7 +24,7 @@ from slacerd.log import log
 from slacerd.net.accept import bind
 from slacerd.net.faults import Faults
 from slacerd.net.pack import Pack, open_pack
-from slacerd.net.port import Port, allow_open_files
+from slacerd.net.port import Port
 from slacerd.net.seeds import keep_joined, resolve
 from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials
@@ -32,7 +34,14 @@ from slacerd.wire.identity import Identity
 class Service:
     """Building one checks every setting. Nothing is opened until `run`."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    # These are set once it has `started`.
+    pack: Pack
+    control: Control
+    endpoints: dict[str, Endpoint]  # Where it listens, by the name of the setting.
+
+    def __init__(self, given: Mapping[str, Any], *, control_port: bool = True) -> None:
+        self.started = trio.Event()
+        self._control_port = control_port
         self._settings = settings = Daemon.pick(given)
         self._network, control = Network.pick(given), ControlPort.pick(given)
         self._blueprints = blueprints(given, cooperating=True)
@@ -51,7 +60,6 @@ class Service:
         if settings.metrics:
             self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
         self._ports = self._peer_ports()
-        self._on_terminal = os.isatty(2)
         self._stopping = trio.Event()
 
     def _peer_ports(self) -> list[int]:
@@ -69,23 +77,18 @@ class Service:
         return ports
 
     async def run(self) -> None:
-        allow_open_files()
         with ExitStack() as held:
-            signals = held.enter_context(
-                trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-            )
             path = self._settings.data_dir
             folder = held.enter_context(DataDir(path)) if path else None
             async with open_pack() as pack, trio.open_nursery() as tasks:
                 faults = Faults(pack)
                 saved = SavedState(folder, faults) if folder else None
                 await self._launch(pack, folder, saved)
-                listener = held.enter_context(self._bind_control())
-                methods = Control(pack, self._stopping.set, faults).methods()
-                tasks.start_soon(serve_rpc, [listener], methods, self._token)
-                tasks.start_soon(self._obey, signals, pack)
-                tasks.start_soon(_narrate, pack, faults)
                 first = pack.ports[pack.peers[0]].local
+                self.pack, self.control = pack, Control(pack, self.stop, faults)
+                self.endpoints = {"listen": first}
+                await self._serve(tasks, held)
+                tasks.start_soon(_narrate, pack, faults)
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
                 if saved:
@@ -93,12 +96,11 @@ class Service:
                 log.info(
                     "started",
                     id=pack.peers[0].node.me.id,
-                    listen=first,
-                    control=Endpoint(*listener.getsockname()[:2]),
-                    **await self._serve_metrics(tasks, pack),
+                    **self.endpoints,
                     peers=len(pack.peers),
                     apps=[blueprint.app.name for blueprint in self._blueprints],
                 )
+                self.started.set()
                 await self._stopping.wait()
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
@@ -106,6 +108,10 @@ class Service:
             if saved:
                 await saved.save()
         log.info("left")
+
+    def stop(self) -> None:
+        """Have `run` say goodbye, save, and return."""
+        self._stopping.set()
 
     async def _launch(self, pack: Pack, folder: DataDir | None, saved: SavedState | None) -> None:
         advertised = await self._advertised_host()
@@ -151,28 +157,25 @@ class Service:
         except SlacerdError as error:
             raise SlacerdError(f"--control: {error}") from None
 
-    async def _serve_metrics(self, tasks: trio.Nursery, pack: Pack) -> dict[str, Any]:
-        if self._metrics is None:
-            return {}
-        from slacerd.control.metrics import serve_metrics
+    async def _serve(self, tasks: trio.Nursery, held: ExitStack) -> None:
+        """Open the ports that are for the operator and local programs."""
+        if self._control_port:
+            listener = held.enter_context(self._bind_control())
+            tasks.start_soon(serve_rpc, [listener], self.control.methods(), self._token)
+            self.endpoints["control"] = Endpoint(*listener.getsockname()[:2])
+        if self._metrics:
+            from slacerd.control.metrics import serve_metrics
 
-        return {"metrics": await tasks.start(serve_metrics, self._metrics, pack)}
+            self.endpoints["metrics"] = await tasks.start(serve_metrics, self._metrics, self.pack)
 
-    async def _obey(self, signals: AsyncIterator[int], pack: Pack) -> None:
-        async for number in signals:
-            # SIGHUP asks for a reload, unless it means what it says: the terminal is gone.
-            if number != signal.SIGHUP or (self._on_terminal and not os.isatty(2)):
-                self._stopping.set()
-            else:
-                self._reload(pack)
-
-    def _reload(self, pack: Pack) -> None:
+    def reload(self) -> None:
+        """Read the network keys again."""
         try:
             keys = self._network.keys()
         except SlacerdError as error:
             log.error("network keys not reloaded", cause=str(error))
         else:
-            for peer in pack.peers:
+            for peer in self.pack.peers:
                 peer.envelope.rekey(keys)
             log.info("network keys reloaded", count=len(keys))
 
