@@ -18,7 +18,8 @@ from slacerd.protocol.messages import Answer, Question
 from slacerd.protocol.requests import Requests
 from slacerd.protocol.stats import Stats
 from slacerd.wire.codec import decode, encode
-from slacerd.wire.envelope import TRIES, Credentials, Envelope
+from slacerd.wire.dialler import TRIES
+from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity
 
@@ -59,7 +60,7 @@ class Visitor:
         credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
         self._requests = Requests(timeout, self.stats, os.urandom)
         self._envelope = Envelope(credentials, port, self.stats, timeout, {})
-        self._envelope.max_sessions = MAX_PEERS
+        self._envelope.sessions.limit = MAX_PEERS
 
     async def ask(
         self,
@@ -78,9 +79,9 @@ class Visitor:
             left = [peer for peer in peers if peer not in heard]
             if not left or (attempt and self.clock.now() >= until):
                 break
-            self._envelope.tcp_only = attempt % 2 == 1
+            self._envelope.dialler.tcp_only = attempt % 2 == 1
             await self._ask_once(left, question, heard, until)
-        self._envelope.tcp_only = False
+        self._envelope.dialler.tcp_only = False
         return list(heard.values())
 
     async def _ask_once(
@@ -114,7 +115,9 @@ class Visitor:
     def wake(self, now: float) -> None:
         self.deadline = now + self._requests.timeout / (2 * TRIES + 2)
         self._envelope.tick(now)
-        self._requests.expire(now, lambda peer, since: self._envelope.doubt(peer.id, since, 1))
+        self._requests.expire(
+            now, lambda peer, since: self._envelope.on_unanswered(peer.id, since, 1)
+        )
 
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
         try:

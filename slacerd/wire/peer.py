@@ -32,7 +32,7 @@ class Peer:
         self.stats = node.stats
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
-        self.envelope.unanswered = node.suspect
+        self.envelope.dialler.on_no_answer = node.suspect
 
     @property
     def deadline(self) -> float:
@@ -65,4 +65,4 @@ class Peer:
         self.envelope.send(to, encode(message), self.node.now)
 
     def silent(self, peer: Contact, since: float) -> None:
-        self.envelope.doubt(peer.id, since)
+        self.envelope.on_unanswered(peer.id, since)

@@ -37,7 +37,7 @@ class Session:
     opening: bytes = b""  # The initiator repeats this until it hears that the session is open.
     local: bool = False  # Whether the route is over loopback.
     heard: float = 0.0
-    doubts: int = 0
+    unanswered: int = 0  # Questions in a row, with nothing heard since they were asked.
     sent: int = 0
     highest: int = 0
     missing: int = 0  # Bit k is set while counter `highest - 1 - k` has not come.

@@ -79,7 +79,7 @@ class _End:
         credentials = Credentials(IDENTITIES[index], KEYS, ADDRESSES[index][-2:], play.entropy)
         friends = {other.id: Link(other, 1)} if index else {}
         self.envelope = Envelope(credentials, self, Stats(), 1.0, friends)
-        self.envelope.max_sessions = 4
+        self.envelope.sessions.limit = 4
 
     def send_datagram(self, packet, to):
         assert len(packet) <= 1200
@@ -144,7 +144,7 @@ class Play:
         self._deliver(Packet(ADDRESSES[self._number(4)], ADDRESSES[side], self._bytes()))
 
     def wait(self, side):
-        self._ends[side].envelope.doubt(self._ends[1 - side].contact.id, self._now)
+        self._ends[side].envelope.on_unanswered(self._ends[1 - side].contact.id, self._now)
         self._now += self._number(256) / 64
         for end in self._ends:
             end.envelope.tick(self._now)

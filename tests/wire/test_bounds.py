@@ -13,7 +13,7 @@ from slacerd.protocol.links import MAX_DROPPED
 from slacerd.protocol.newscast import CACHE_SIZE
 from slacerd.protocol.records import MAX_COLLECTORS
 from slacerd.protocol.rules import MAX_VIEW
-from slacerd.wire import allowance, codec, envelope
+from slacerd.wire import allowance, codec, dialler, table
 from slacerd.wire.errors import Refused
 from slacerd.wire.session import MAX_PACKETS
 from tests.wire import second
@@ -161,7 +161,7 @@ def test_hellos_leave_nothing_behind(lab):
 
 def test_a_crowd_pushes_out_strangers_sessions_but_no_friends(lab):
     host = lab.add()
-    host.envelope.max_sessions = 20
+    host.envelope.sessions.limit = 20
     friend, early = Stranger(host), Stranger(host)
     friend.say([6, "pd", 1, b""])
     early.say(NOTE)
@@ -169,12 +169,12 @@ def test_a_crowd_pushes_out_strangers_sessions_but_no_friends(lab):
         assert Stranger(host).say(NOTE) == []
     assert early.say(NOTE) == ["unknown_session"]
     assert friend.say(NOTE) == []
-    assert len(host.envelope._sessions) == len(host.envelope._current) == 20
-    assert len(host.envelope._allowances._held) <= allowance.Allowances.RECENT + 20
+    assert len(host.envelope.sessions.by_id) == len(host.envelope.sessions.current) == 20
+    assert len(host.envelope.sessions.allowances._held) <= allowance.Allowances.RECENT + 20
 
 
 def test_the_table_of_sessions_has_room_for_every_friend():
-    assert envelope.MAX_SESSIONS > m.MAX_OVERLAYS * MAX_VIEW
+    assert table.MAX_SESSIONS > m.MAX_OVERLAYS * MAX_VIEW
 
 
 def test_a_strangers_idle_session_is_forgotten(lab, stranger):
@@ -187,22 +187,22 @@ def test_a_strangers_idle_session_is_forgotten(lab, stranger):
 
 def test_a_session_is_replaced_before_its_counter_runs_out(lab):
     host, friend = lab.network(2)
-    worn = host.envelope._current[friend.id]
+    worn = host.envelope.sessions.current[friend.id]
     worn.sent = MAX_PACKETS - 3
     lab.run(3)
     assert worn.sent == MAX_PACKETS
-    assert host.envelope._current[friend.id] is not worn
+    assert host.envelope.sessions.current[friend.id] is not worn
     assert not host.node.stats.timeouts
 
 
 def test_calls_in_progress_are_bounded_and_end_by_themselves(lab):
     host = lab.add()
-    for number in range(envelope.MAX_DIALS + 5):
+    for number in range(dialler.MAX_DIALS + 5):
         host.envelope.send(Contact(number.to_bytes(32), PLACE), b"x", lab.now)
     assert host.drops == {"queue_full": 5}
     lab.run(1.5)
-    assert host.drops["unreachable"] == envelope.MAX_DIALS
-    assert not host.envelope._dials
+    assert host.drops["unreachable"] == dialler.MAX_DIALS
+    assert not host.envelope.dialler.dials
 
 
 def test_messages_that_wait_for_a_handshake_are_bounded(lab):
@@ -211,7 +211,7 @@ def test_messages_that_wait_for_a_handshake_are_bounded(lab):
         host.drops.clear()
         for _ in range(100):
             host.envelope.send(Contact(ID, PLACE), bytes(size), lab.now)
-        assert 100 - host.drops["queue_full"] == math.ceil(envelope.MAX_WAITING / size)
+        assert 100 - host.drops["queue_full"] == math.ceil(dialler.MAX_WAITING / size)
         lab.run(1.5)
 
 

@@ -1,0 +1,30 @@
+"""The one way out for packets: it counts them, and hands them to whatever owns the sockets."""
+
+from typing import Protocol
+
+from slacerd.protocol.stats import Stats
+
+MAX_DATAGRAM = 1200
+MAX_PACKET = 64 << 10
+
+
+class Transport(Protocol):
+    def send_datagram(self, packet: bytes, to: bytes) -> None: ...
+
+    def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
+        """Use the connection with `to` if there is one; else connect to `otherwise`, if given."""
+
+
+class Carrier:
+    def __init__(self, transport: Transport, stats: Stats) -> None:
+        self.stats = stats
+        self._transport = transport
+
+    def send(self, packet: bytes, to: bytes, stream: bool, otherwise: bytes = b"") -> None:
+        """By TCP if `stream`, and then `otherwise` is where to connect if `to` is not connected."""
+        self.stats.packets_sent += 1
+        self.stats.bytes_sent += len(packet)
+        if stream:
+            self._transport.send_frame(packet, to, otherwise)
+        else:
+            self._transport.send_datagram(packet, to)

@@ -1,0 +1,60 @@
+"""Calls from other peers: the responder's side of the handshake.
+
+It keeps nothing, and does no costly work, until the caller has proved its address with a cookie.
+"""
+
+from collections.abc import Sequence
+
+from slacerd.protocol.address import Contact
+from slacerd.wire import handshake
+from slacerd.wire.allowance import HANDSHAKE
+from slacerd.wire.carrier import MAX_DATAGRAM, Carrier
+from slacerd.wire.credentials import Credentials, claimed_address, split_claim
+from slacerd.wire.errors import Refused
+from slacerd.wire.session import DATA_HEADER, OPEN_HEADER, Session
+from slacerd.wire.table import SessionTable
+from slacerd.wire.udp_monitor import UdpMonitor
+
+_NOBODY = Contact(b"", b"")
+
+
+class Responder:
+    def __init__(
+        self,
+        credentials: Credentials,
+        networks: Sequence[bytes],
+        carrier: Carrier,
+        table: SessionTable,
+        udp: UdpMonitor,
+    ) -> None:
+        self.networks = networks
+        self.cookies = handshake.Cookies(credentials.identity.id, credentials.entropy(32))
+        self._identity = credentials.identity
+        self._carrier = carrier
+        self._table = table
+        self._udp = udp
+
+    def on_hello(self, packet: bytes, source: bytes, stream: bool) -> None:
+        self._carrier.send(self.cookies.challenge(packet, source, self.networks), source, stream)
+
+    def on_open(
+        self, packet: bytes, source: bytes, stream: bool, now: float
+    ) -> tuple[Session, bytes]:
+        if len(packet) < OPEN_HEADER:
+            raise Refused("malformed")
+        if session := self._table.by_id.get(packet[2:10]):
+            return session, split_claim(session.open(packet, OPEN_HEADER))[1]
+        opening, id = packet[DATA_HEADER:OPEN_HEADER], packet[14:46]
+        serial, network = self.cookies.check(packet[54:74], source, stream, self.networks)
+        allowance = self._table.allowances.of(source, now)
+        allowance.spend(HANDSHAKE, now)
+        shared = self._identity.agree(id)
+        name, key = handshake.session_secrets(shared, network, self._identity.id, opening)
+        if name != packet[2:10]:
+            raise Refused("forged")
+        session = Session(name, key, network, _NOBODY, source, stream, allowance, now, serial)
+        claim, message = split_claim(session.open(packet, OPEN_HEADER))
+        session.peer = Contact(id, claimed_address(claim, source, self._carrier.stats.drops))
+        self._table.add(session)
+        self._udp.on_call(session, len(packet) <= MAX_DATAGRAM)
+        return session, message
