@@ -28,7 +28,10 @@ class Peer:
         self.failed = failed
         advertised = credentials.claim if len(credentials.claim) > 2 else b""
         me = Contact(credentials.identity.id, advertised)
-        self.node = node = node_type(me, blueprints, self, cycle=cycle, rng=rng, now=now)
+        secret = credentials.identity.secret
+        self.node = node = node_type(
+            me, blueprints, self, cycle=cycle, rng=rng, now=now, secret_key=secret
+        )
         self.stats = node.stats
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
