@@ -1,10 +1,30 @@
 """Who a peer is: an X25519 key pair, whose public half is its id."""
 
+from functools import lru_cache
+
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from slacerd.wire.errors import Refused
 
 CACHED = 1024  # Agreed secrets. Each id has one slot, and the latest to want it has it.
+
+# X25519 clears any part of small order from a point. This scalar is also -1 modulo the order of the
+# curve's main group, so it leaves the points of that group, and no others, where they are.
+_ORDER = 2**252 + 27742317777372353535851937790883648493
+_TO_MAIN_GROUP = X25519PrivateKey.from_private_bytes((5 * _ORDER - 1).to_bytes(32, "little"))
+
+
+@lru_cache(8192)
+def is_canonical(id: bytes) -> bool:
+    """Whether these 32 bytes are an id as a secret key gives it.
+
+    X25519 treats 15 other strings like each id: it ignores the top bit, and any of the eight points
+    of small order that is added. To accept them would give one key 16 names.
+    """
+    try:
+        return _TO_MAIN_GROUP.exchange(X25519PublicKey.from_public_bytes(id)) == id
+    except ValueError:
+        return False
 
 
 class Identity:
