@@ -9,6 +9,7 @@ from slacerd.apps.loader import GROUPS
 from slacerd.cli.options import AsJson, with_settings
 from slacerd.cli.show import show_progress, show_summary
 from slacerd.config import options_of
+from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.settings import Network
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from slacerd.lab.experiment.world import World
 
 
-@with_settings(Experiment, Harness, Live, *GROUPS, Network, without=["join"])
+@with_settings(Experiment, Harness, Live, HostNames, *GROUPS, Network, without=["join"])
 def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
     from slacerd.lab.swarm.docker.backend import DockerSwarm
@@ -55,7 +56,7 @@ def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
     _perform(plan, world, as_json)
 
 
-@with_settings(Network, Watch, Live, without=["peers", "seed", "scenario", "liars"])
+@with_settings(Network, Watch, Live, HostNames, without=["peers", "seed", "scenario", "liars"])
 def collect(given: dict[str, Any], as_json: AsJson = False) -> None:
     """Measure peers that were started some other way, until stopped."""
     from slacerd.lab.swarm.watch import Watched
@@ -75,7 +76,7 @@ def _perform(plan: Plan, world: "World", as_json: bool, dashboard: Endpoint | No
 
     configure_logs("warning")
     run = Run(plan, world, _say, lambda snapshot, figures: _say(show_progress(snapshot, figures)))
-    summary = trio.run(run.run, dashboard)
+    summary = trio.run(run.run, dashboard, HostNames.pick(plan.given).patterns())
     if summary is None:
         raise SlacerdError("stopped before the first snapshot")
     print(json.dumps(summary) if as_json else f"\n{show_summary(summary)}")

@@ -4,10 +4,11 @@ from typing import Any
 
 from slacerd.apps.loader import GROUPS
 from slacerd.cli.options import with_settings
+from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
 
 
-@with_settings(Daemon, Network, ControlPort, *GROUPS, Logs)
+@with_settings(Daemon, Network, ControlPort, HostNames, *GROUPS, Logs)
 def run(given: dict[str, Any]) -> None:
     """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`.
 

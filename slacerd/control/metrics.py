@@ -23,7 +23,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from slacerd import __version__
-from slacerd.control.http import Response, Routes, exposition, serve_http
+from slacerd.control.http.pages import Routes, exposition, serve_pages
+from slacerd.control.http.server import Response
 from slacerd.endpoint import Endpoint
 from slacerd.net.pack import Pack
 from slacerd.protocol.node import Node
@@ -45,6 +46,7 @@ COUNTERS = {
 async def serve_metrics(
     endpoint: Endpoint,
     pack: Pack,
+    allowed_hosts: Sequence[str] = (),
     *,
     task_status: trio.TaskStatus[Endpoint] = trio.TASK_STATUS_IGNORED,
 ) -> None:
@@ -56,7 +58,7 @@ async def serve_metrics(
         "/metrics": lambda _: exposition(registry),
         "/healthz": lambda _: _health([peer.node for peer in pack.peers]),
     }
-    await serve_http(endpoint, routes, task_status=task_status)
+    await serve_pages(endpoint, routes, allowed_hosts, task_status=task_status)
 
 
 def _health(nodes: Sequence[Node]) -> Response:

@@ -6,7 +6,8 @@
 - With a token, nothing but `auth(token)` works until that has, and a wrong one ends the connection.
 - Junk, a reset or a client that does not read ends only its own connection.
 
-The bounds on a connection are below; those on a message are in `rpc_codec`.
+The bounds on a connection are below. Those on a message are in `rpc_codec`, and the one on all
+unread answers together is in `backlog`.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ from typing import Any
 import trio
 
 from slacerd.client import MAX_RESPONSE
+from slacerd.control.backlog import Backlog, Unsent, reset_on_close
 from slacerd.control.rpc_codec import BadStream, Call, Method, Parser, response
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
@@ -47,9 +49,10 @@ async def serve_rpc(
 ) -> None:
     """Serve on sockets from `accept.bind` until cancelled."""
     table = {name: Method(name, function) for name, function in methods.items()}
+    backlog = Backlog()
 
     async def handle(stream: trio.SocketStream, remote: Endpoint) -> None:
-        await _Connection(stream, remote, table, token).run()
+        await _Connection(stream, remote, table, token, backlog).run()
 
     await serve_connections(listeners, handle, limit=MAX_CONNECTIONS, per_host=MAX_PER_HOST)
 
@@ -61,6 +64,7 @@ class _Connection:
         remote: Endpoint,
         methods: Mapping[str, Method],
         token: str | None,
+        backlog: Backlog,
     ) -> None:
         self._stream = stream
         self._remote = str(remote)
@@ -69,25 +73,31 @@ class _Connection:
         self._trusted = token is None
         self._turned_away = False
         self._in_flight = 0
-        self._unsent = bytearray()
+        self._life = trio.CancelScope()
+        self._unsent = Unsent(backlog, self._remote, self._life.cancel)
         self._sending = trio.Lock()
         self._reading = trio.move_on_after(IDLE_TIMEOUT if self._trusted else AUTH_TIMEOUT)
 
     async def run(self) -> None:
         try:
-            async with trio.open_nursery() as calls:
-                try:
-                    with self._reading:
-                        await self._read(calls)
-                except BadStream as error:
-                    log.warning("control connection closed", remote=self._remote, cause=str(error))
-                calls.cancel_scope.deadline = trio.current_time() + LINGER
+            with self._life:
+                await self._serve()
         finally:
             # A method may have stopped the server, and its caller is still owed the answer.
             # The socket does not block, so this needs no time limit that a busy machine could miss.
-            if self._unsent:
-                with contextlib.suppress(OSError):
-                    os.write(self._stream.socket.fileno(), self._unsent)
+            self._send_what_fits()
+            if self._unsent.size or self._life.cancel_called:
+                reset_on_close(self._stream.socket.setsockopt)
+            self._unsent.close()
+
+    async def _serve(self) -> None:
+        async with trio.open_nursery() as calls:
+            try:
+                with self._reading:
+                    await self._read(calls)
+            except BadStream as error:
+                log.warning("control connection closed", remote=self._remote, cause=str(error))
+            calls.cancel_scope.deadline = trio.current_time() + LINGER
 
     async def _read(self, calls: trio.Nursery) -> None:
         parser = Parser()
@@ -160,14 +170,24 @@ class _Connection:
         if call.id is None:
             if error is not None:
                 log.info("control notification refused", remote=self._remote, cause=error)
-        elif error is None and len(self._unsent) > MAX_UNSENT:
+        elif error is None and self._unsent.size > MAX_UNSENT:
             raise SlacerdError("too many answers are unread; read them, and call again")
         else:
-            self._unsent += response(call.id, error, result)
+            self._unsent.add(response(call.id, error, result))
+            self._send_what_fits()  # At once, so that only what must wait stays in the backlog.
+
+    def _send_what_fits(self) -> None:
+        with contextlib.suppress(OSError):  # `_flush` meets a lasting error again, and raises it.
+            self._write()
+
+    def _write(self) -> None:
+        while piece := self._unsent.next_piece():
+            self._unsent.sent(os.write(self._stream.socket.fileno(), piece))
 
     async def _flush(self) -> None:
         with trio.fail_after(SEND_TIMEOUT):
             async with self._sending:
-                while self._unsent:
-                    sent = await self._stream.socket.send(self._unsent[: 64 << 10])
-                    del self._unsent[:sent]
+                while self._unsent.size:
+                    await self._stream.socket.wait_writable()
+                    with contextlib.suppress(BlockingIOError):
+                        self._write()

@@ -15,6 +15,7 @@ import trio
 from slacerd.apps.loader import blueprints
 from slacerd.control.methods import Control
 from slacerd.control.rpc import serve_rpc
+from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.saved_state import SavedState
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
@@ -57,6 +58,8 @@ class Service:
         self._advertise = self._metrics = None
         if settings.advertise:
             self._advertise = endpoint_of("advertise", settings.advertise, 0)
+        self._host_names = HostNames.pick(given).patterns()
+        self._host_names += [self._advertise.host] if self._advertise else []
         if settings.metrics:
             self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
         self._ports = self._peer_ports()
@@ -166,7 +169,9 @@ class Service:
         if self._metrics:
             from slacerd.control.metrics import serve_metrics
 
-            self.endpoints["metrics"] = await tasks.start(serve_metrics, self._metrics, self.pack)
+            self.endpoints["metrics"] = await tasks.start(
+                serve_metrics, self._metrics, self.pack, self._host_names
+            )
 
     def reload(self) -> None:
         """Read the network keys again."""

@@ -14,6 +14,7 @@ import trio
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.log import log
+from slacerd.protocol.address import host_of, pack_address
 
 BACKLOG = 128
 REST = 0.1  # Seconds between tries while accepting fails.
@@ -79,12 +80,12 @@ async def serve_connections(
 ) -> None:
     """Run `handler(stream, remote)` for each connection, and close it after, until cancelled.
 
-    At most `limit` are open at once, and `per_host` from any one host but this one. The
-    listeners stay the caller's to close.
+    At most `limit` are open at once, and `per_host` from any one host but this one. An IPv6
+    /64 is one host. The listeners stay the caller's to close.
     """
-    held: Counter[str] = Counter()
+    held: Counter[bytes] = Counter()
 
-    async def serve(sock: socket.socket, remote: Endpoint) -> None:
+    async def serve(sock: socket.socket, remote: Endpoint, host: bytes) -> None:
         try:
             async with trio.SocketStream(trio.socket.from_stdlib_socket(sock)) as stream:
                 await handler(stream, remote)
@@ -94,19 +95,20 @@ async def serve_connections(
             log.exception("connection failed", remote=str(remote))
         finally:
             sock.close()
-            held[remote.host] -= 1
-            if not held[remote.host]:
-                del held[remote.host]
+            held[host] -= 1
+            if not held[host]:
+                del held[host]
 
     async def listen(listener: socket.socket) -> None:
         while True:
             sock, remote = await _accept(listener)
-            if held.total() >= limit or (held[remote.host] >= per_host and not remote.is_loopback):
+            host = host_of(pack_address(*remote))
+            if held.total() >= limit or (held[host] >= per_host and not remote.is_loopback):
                 sock.close()
                 log.warning("too many connections; one refused", remote=str(remote))
             else:
-                held[remote.host] += 1
-                nursery.start_soon(serve, sock, remote)
+                held[host] += 1
+                nursery.start_soon(serve, sock, remote, host)
 
     async with trio.open_nursery() as nursery:
         for listener in listeners:

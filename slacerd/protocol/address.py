@@ -27,6 +27,11 @@ def unpack_address(address: bytes) -> Endpoint:
     return Endpoint(str(ip_address(address[:-2])), int.from_bytes(address[-2:]))
 
 
+def host_of(address: bytes) -> bytes:
+    """What every limit on one host counts by: an IPv4 address, or an IPv6 host's whole /64."""
+    return address[:4] if len(address) == 6 else address[:8]
+
+
 def is_loopback(address: bytes) -> bool:
     return address[0] == 127 if len(address) == 6 else address[:16] == _LOOPBACK_6
 

@@ -44,6 +44,10 @@ class Server:
         self.notes.append(size)
         return bytes(size)
 
+    async def zeros_later(self, size: int):
+        await self.wait()
+        return bytes(size)
+
     def refuse(self, why: str):
         raise SlacerdError(why)
 

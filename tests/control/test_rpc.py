@@ -3,6 +3,7 @@ import contextlib
 import socket
 import struct
 import sys
+import tracemalloc
 
 import aio_msgpack_rpc
 import msgpack
@@ -183,6 +184,35 @@ async def test_a_client_that_does_not_read_is_not_served_and_then_dropped(monkey
         assert len(server.notes) < 50  # What the kernel's buffers took.
         monkeypatch.undo()
         assert await (await Wire.to(server)).call("strategy") == (None, "cooperate")
+
+
+async def test_unread_answers_are_bounded_in_total_and_a_reader_is_still_served():
+    size = 4_000_000
+    async with serving() as server:
+        tracemalloc.start()
+        try:
+            deaf = []
+            for _ in range(40):
+                deaf.append(await Wire.to(server))
+                await deaf[-1].send(*[[0, 1, "zeros_later", [size]]] * 3)
+            await until(lambda: server.waiting == 120)
+            server.gate.set()
+            await until(lambda: not server.waiting)
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        assert peak < 80 << 20
+        assert await (await Wire.to(server)).call("zeros", size) == (None, bytes(size))
+
+
+async def test_many_clients_that_read_all_get_their_large_answers():
+    async with serving() as server:
+        readers = [await Wire.to(server) for _ in range(15)]
+        for wire in readers:
+            await wire.send([0, 1, "zeros_later", [2 << 20]])
+        await until(lambda: server.waiting == len(readers))
+        server.gate.set()
+        assert [len((await wire.receive())[3]) for wire in readers] == [2 << 20] * len(readers)
 
 
 async def test_connections_are_bounded(monkeypatch):

@@ -96,6 +96,22 @@ async def test_one_remote_host_cannot_take_every_place(monkeypatch):
             assert (await connect(port, "127.0.0.2"))[1] == b"127.0.0.2"
 
 
+async def test_an_ipv6_host_counts_once_whichever_of_its_addresses_it_calls_from():
+    one_host = ["2001:db8::1", "2001:db8::2", "2001:db8::ffff:0:0:3"]
+    others = ["2001:db8:0:1::1", "::ffff:192.0.2.1", "::ffff:192.0.2.2", "::ffff:192.0.2.3"]
+    callers = iter(one_host + others)
+
+    class Relabelled(socket.socket):
+        def accept(self):
+            return super().accept()[0], (next(callers), 1, 0, 0)
+
+    listener = Relabelled(fileno=bind(ANY_PORT, socket.SOCK_STREAM).detach())
+    listener.setblocking(False)
+    async with serving(listener, per_host=2) as port:
+        held = [await connect(port) for _ in one_host + others]
+    assert [bool(greeting) for _, greeting in held] == [True, True, False, True, True, True, True]
+
+
 @contextlib.contextmanager
 def no_descriptors():
     before = resource.getrlimit(resource.RLIMIT_NOFILE)

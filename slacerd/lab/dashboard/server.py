@@ -2,12 +2,13 @@
 
 import gzip
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import trio
 
-from slacerd.control.http import Request, Response, Routes, exposition, serve_http
+from slacerd.control.http.pages import Routes, exposition, serve_pages
+from slacerd.control.http.server import Request, Response
 from slacerd.endpoint import Endpoint
 from slacerd.lab.dashboard import assets
 from slacerd.lab.dashboard.history import History
@@ -21,11 +22,12 @@ POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'
 async def serve_dashboard(
     endpoint: Endpoint,
     history: History,
+    allowed_hosts: Sequence[str] = (),
     *,
     task_status: trio.TaskStatus[Endpoint] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve until cancelled. Starts with the endpoint that was bound."""
-    await serve_http(endpoint, _routes(history), task_status=task_status)
+    await serve_pages(endpoint, _routes(history), allowed_hosts, task_status=task_status)
 
 
 def _routes(history: History) -> Routes:

@@ -2,7 +2,7 @@
 
 import math
 import signal
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -40,7 +40,9 @@ class Run:
         self._last: tuple[Snapshot, dict[str, Any]] | None = None
         self._reached: int | None = None
 
-    async def run(self, dashboard: Endpoint | None = None) -> dict[str, Any] | None:
+    async def run(
+        self, dashboard: Endpoint | None = None, allowed_hosts: Sequence[str] = ()
+    ) -> dict[str, Any] | None:
         """The summary, or None if a signal came before the first snapshot."""
         out = self._plan.experiment.out
         if out or dashboard:
@@ -50,7 +52,9 @@ class Run:
                 if dashboard and self._history:
                     from slacerd.lab.dashboard.server import serve_dashboard
 
-                    bound = await nursery.start(serve_dashboard, dashboard, self._history)
+                    bound = await nursery.start(
+                        serve_dashboard, dashboard, self._history, allowed_hosts
+                    )
                     self._say(f"dashboard at http://{bound}/")
                 nursery.start_soon(self._perform, nursery.cancel_scope)
                 await anext(signals)

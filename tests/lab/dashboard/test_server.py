@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from slacerd.control import http
+from slacerd.control.http import server
 from slacerd.errors import SlacerdError
 from slacerd.lab.dashboard.history import History
 from tests.lab.dashboard.runs import add, dashboard, get, promtool, samples, spread, tribes
@@ -65,7 +65,7 @@ def test_what_is_not_http_ends_only_its_own_connection(url, junk, capfd):
 
 
 def test_a_client_that_stalls_is_dropped(monkeypatch):
-    monkeypatch.setattr(http, "DEADLINE", 0.05)
+    monkeypatch.setattr(server, "DEADLINE", 0.05)
     with dashboard(History({})) as url, connect(url) as client:
         assert client.recv(1) == b""
 
@@ -96,3 +96,11 @@ def test_promtool_accepts_every_metric_of_the_collector():
         text = get(url + "metrics")
     assert len(samples(text)) == 19
     assert promtool(text) == (0, "")
+
+
+def test_a_body_that_nobody_reads_does_not_keep_a_connection_s_place(url):
+    request = b"GET /healthz HTTP/1.1\r\nhost: localhost\r\ntransfer-encoding: chunked\r\n\r\n"
+    for _ in range(140):  # More than there are places.
+        with connect(url) as client:
+            client.sendall(request + b"1\r\nx\r\n" * 30 + b"0\r\n\r\n")
+            assert client.recv(12) == b"HTTP/1.1 200"
