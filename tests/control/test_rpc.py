@@ -189,19 +189,18 @@ async def test_a_client_that_does_not_read_is_not_served_and_then_dropped(monkey
 async def test_unread_answers_are_bounded_in_total_and_a_reader_is_still_served():
     size = 4_000_000
     async with serving() as server:
+        deaf = [await Wire.to(server) for _ in range(40)]
+        for wire in deaf:
+            await wire.send(*[[0, 1, "zeros_later", [size]]] * 3)
+        await until(lambda: server.waiting == 120)
         tracemalloc.start()
         try:
-            deaf = []
-            for _ in range(40):
-                deaf.append(await Wire.to(server))
-                await deaf[-1].send(*[[0, 1, "zeros_later", [size]]] * 3)
-            await until(lambda: server.waiting == 120)
             server.gate.set()
             await until(lambda: not server.waiting)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-        assert peak < 80 << 20
+        assert peak < 60 << 20  # The bound, and the copies of the answer that is being made.
         assert await (await Wire.to(server)).call("zeros", size) == (None, bytes(size))
 
 
