@@ -55,7 +55,10 @@ GROUPS: tuple[type[Settings], ...] = (Applications, Rules, Payoffs, Sharing, Sid
 
 
 def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint]:
-    """One for each application. A daemon starts out `cooperating`, and an experiment not."""
+    """One for each application. A daemon starts out `cooperating`, and an experiment not.
+
+    This imports modules and opens folders, so call it outside the event loop.
+    """
     chosen = Applications.pick(given)
     for group in GROUPS:
         group.pick(given)  # A bad setting is refused now, rather than in each peer.
@@ -78,6 +81,8 @@ def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint
         if strategy is None or strategy not in app.strategies:
             strategy = app.strategies[0 if cooperating else -1]
         settings = given if _is_built_in(app) else theirs
+        if _is_built_in(app) and hasattr(app, "prepare"):
+            settings = app.prepare(settings)
         return Blueprint(app, Rules.pick(given, app.rules), strategy, settings)
 
     return [blueprint(app) for app in apps]

@@ -9,11 +9,12 @@ from typing import Annotated, Any
 
 import typer
 
+from slacerd.apps.share.words import check_hash
 from slacerd.cli.ask import Index, connect
 from slacerd.cli.options import AsJson, with_settings
 from slacerd.cli.plain import PlainCommand, PlainGroup
 from slacerd.daemon.settings import ControlPort
-from slacerd.errors import InputError, SlacerdError
+from slacerd.errors import SlacerdError
 from slacerd.text import printable
 
 share = typer.Typer(cls=PlainGroup, help="Search for files through friends, and fetch them.")
@@ -45,7 +46,10 @@ def list_files(given: dict[str, Any], peer: Index = 0, as_json: AsJson = False) 
 def search(
     given: dict[str, Any],
     words: Annotated[
-        list[str], typer.Argument(metavar="WORDS", help="Parts of a file's name, or its hash.")
+        list[str],
+        typer.Argument(
+            metavar="WORDS", help="Parts of a file's name, a pattern such as '*.mp4', or a hash."
+        ),
     ],
     hops: Annotated[
         int | None,
@@ -68,7 +72,10 @@ def search(
 def get(
     given: dict[str, Any],
     hash: Annotated[
-        str, typer.Argument(metavar="HASH", help="The file's SHA-256, as a search shows it.")
+        str,
+        typer.Argument(
+            metavar="HASH", help="The file's SHA-256, or the start of one that a search has found."
+        ),
     ],
     name: Annotated[
         str | None,
@@ -81,12 +88,31 @@ def get(
     as_json: AsJson = False,
 ) -> None:
     """Fetch a file into the daemon's folder. If it is interrupted, running it again resumes."""
-    if len(hash) != 64 or hash.strip("0123456789abcdefABCDEF"):
-        raise InputError(f"{hash!r:.80} is no SHA-256; copy one from `slacerd share search`")
+    check_hash(hash)
     bar = _progress(given, hash.lower(), peer) if sys.stderr.isatty() else nullcontext()
     with connect(given) as client, bar:
         file = client.share_get(hash, name, wait, peer)
     print(json.dumps(file) if as_json else printable(file["path"]))
+
+
+@share.command(cls=PlainCommand)
+@with_settings(ControlPort)
+def transfers(given: dict[str, Any], peer: Index = 0, as_json: AsJson = False) -> None:
+    """List the files that the daemon is fetching and sending."""
+    with connect(given) as client:
+        fetching = client.share_transfers(peer)
+        sending = client.invoke("share.uploads", peer=peer)
+    if as_json:
+        print(json.dumps({"fetching": fetching, "sending": sending}))
+        return
+    rows: list[tuple[str, Mapping[str, Any], int]]
+    rows = [("from", file, file["received"]) for file in fetching]
+    rows += [("to", file, file["sent"]) for file in sending]
+    for direction, file, done in rows:
+        other, progress = f"{direction:>4} {file['peer'][:12]}", f"{done:,} of {file['size']:,}"
+        print(printable(f"{file['hash'][:12]}  {other}  {progress}  {file['name']}"))
+    if not rows:
+        print("No file is being fetched or sent.", file=sys.stderr)
 
 
 def _print(files: Sequence[Mapping[str, Any]], as_json: bool) -> None:
@@ -111,7 +137,7 @@ def _progress(given: Mapping[str, Any], hash: str, peer: int) -> Iterator[None]:
         with suppress(SlacerdError), connect(given) as client:  # `get` says what is wrong.
             while not done.wait(REDRAW):
                 for file in client.share_transfers(peer):
-                    if file["hash"] == hash:
+                    if file["hash"].startswith(hash):
                         bar.update(task, total=file["size"], completed=file["received"])
 
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:

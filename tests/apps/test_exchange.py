@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slacerd.apps.loader import blueprints
+from slacerd.apps.share import exchange
 from slacerd.apps.share import messages as m
 from slacerd.apps.share.exchange import SEARCHES_KEPT, Exchange, Hit
 from slacerd.apps.share.workload import Workload
@@ -26,7 +27,7 @@ class Holding(Exchange):
     default_budget = 100
     answers = ()
 
-    def look_up(self, query):
+    def look_up(self, query, charge):
         return [FILE] if query in (FILE.digest, FILE.name) else []
 
     def send_block(self, peer, want):
@@ -123,10 +124,29 @@ def test_hits_count_only_from_friends_that_were_asked_and_at_plausible_addresses
     hits = search(net, a, 1)
     id = hits.pop().search
     c.app.tell(a.me, m.Found(id, b"", b"", (FILE,)))
-    for address in (bytes([127, 0, 0, 1, 0, 22]), b"", c.me.address):
+    for address in (bytes([224, 0, 0, 1, 0, 22]), b"", c.me.address):
         b.app.tell(a.me, m.Found(id, c.me.id, address, (FILE,)))
     advance(net, 0.05)
     assert [hit.holder for hit in hits] == [c.me]
+
+
+def test_a_holder_on_a_distant_friends_loopback_is_sought_on_that_friends_host():
+    net = network()
+    a, b, c = wired(net, Holding, [(0, 1), (1, 2)])
+    hits = search(net, a, 1)
+    b.app.tell(a.me, m.Found(hits.pop().search, c.me.id, bytes([127, 0, 0, 1, 29, 46]), (FILE,)))
+    advance(net, 0.05)
+    assert [hit.holder for hit in hits] == [(c.me.id, b.me.address[:-2] + bytes([29, 46]))]
+
+
+def test_a_friend_has_only_so_many_hits_passed_back_in_a_cycle(monkeypatch):
+    monkeypatch.setattr(exchange, "RELAYS", (3, 100))
+    net = network()
+    a, b, _ = wired(net, Holding, [(0, 1), (1, 2)])
+    monkeypatch.setattr(b.app, "on_cycle", lambda: None)
+    assert [len(search(net, a)) for _ in range(5)] == [2, 2, 2, 1, 1]
+    Holding.on_cycle(b.app)
+    assert len(search(net, a)) == 2
 
 
 def test_old_searches_are_forgotten():

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slacerd.apps.share import folder as module
-from slacerd.apps.share.catalogue import Catalogue
+from slacerd.apps.share.catalogue import MAX_STEPS, Catalogue, Entry
 from slacerd.apps.share.folder import Folder, plain_name
-from slacerd.apps.share.messages import BLOCK, MAX_FILES
+from slacerd.apps.share.messages import BLOCK, MAX_FILES, File
+from slacerd.apps.share.words import Typed
 from slacerd.errors import InputError
 
 DIGEST = hashlib.sha256(b"fetched").digest()
@@ -100,6 +101,46 @@ def test_a_name_must_hold_every_word_in_any_case_or_form(folder):
     assert names(catalogue.look_up("写真")) == ["東京の写真.png"]
     assert len(catalogue.look_up("many")) == MAX_FILES
     assert catalogue.look_up(" ") == catalogue.look_up("noir noise") == []
+
+
+NAMES = ["Holiday Vidéo.mp4", "a.mp4.txt", "Søren\u2019s Œuvre [1].pdf", "what?.txt", "がく"]
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        ("video", [0]),
+        ("VIDÉO", [0]),
+        ("*.mp4", [0]),
+        ("*.MP?", [0, 1]),
+        ("*.mp4*", [0, 1]),
+        ("holi* v?deo", [0]),
+        ("Holiday V*.mp4", [0]),
+        ("mp4*holiday", []),
+        ("soren's oeuvre", [2]),
+        ("*[1].pdf", [2]),
+        ("what?", [3]),
+        ("か", []),
+    ],
+)
+def test_accents_are_optional_and_wildcards_work(folder, text, found):
+    typed = Typed(text)
+    hits = filter(typed.matches, names(fill(folder, *NAMES).look_up(typed.query)))
+    assert sorted(map(NAMES.index, hits)) == found
+    assert not {"*", "?"} & set(typed.query)  # Release 0.1 would take them literally.
+
+
+def test_names_that_only_hold_an_extension_crowd_out_none_that_end_in_it(folder):
+    catalogue = fill(folder, *(f"{number}.css" for number in range(MAX_FILES)), "main.c")
+    assert names(catalogue.look_up(Typed("*.c").query)) == ["main.c"]
+
+
+def test_a_look_up_is_bounded_however_many_names_nearly_match():
+    files = [File(bytes(32), 0, f"abcdef{number % 2}.jpg") for number in range(20_000)]
+    catalogue, steps = Catalogue([Entry(file, (), ()) for file in files]), []
+    assert catalogue.look_up("jpg a b c d e f", steps.append) == files[:MAX_FILES]
+    assert catalogue.look_up("jpg a b c d e f 0 1", steps.append) == []
+    assert sum(steps[:2]) < 1000 < sum(steps[2:]) < 1.1 * MAX_STEPS
 
 
 @pytest.mark.parametrize(

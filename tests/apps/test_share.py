@@ -83,6 +83,18 @@ def test_a_file_crosses_a_live_swarm_byte_for_byte(ends, size):
     assert hash in share(b, "list").stdout
 
 
+def test_a_file_is_found_as_people_type_and_its_transfer_is_logged(ends):
+    a, b = ends
+    content, hash = offer(a, "Holiday Vidéo.mp4", 2 * BLOCK + 11)
+    offer(a, "Holiday.mp4.txt", 12)
+    for words in ("*.mp4", "video"):
+        assert [file["hash"] for file in find(b, words)] == [hash]
+    assert Path(get(b, hash[:8])["path"]).read_bytes() == content
+    for daemon, other, event in ((b, a, "fetch finished"), (a, b, "upload finished")):
+        line = eventually(lambda d=daemon, e=event: [x for x in d.logs(e) if x["hash"] == hash])[0]
+        assert (line["name"], line["peer"]) == ("Holiday Vidéo.mp4", other.id)
+
+
 def test_a_hostile_name_stays_text_and_inside_the_folder(ends):
     a, b = ends
     _, hash = offer(a, "evil\x1b[2J\n..\\..\\.profile", 7)
@@ -113,6 +125,8 @@ def test_a_file_above_the_limit_is_not_fetched(ends):
         (("get", "0" * 64, "--name", "../x"), 1, "no plain file name"),
         (("get", "0" * 64, *QUICK), 1, "no peer within reach"),
         (("search", "absent", *QUICK), 1, "nothing was found"),
+        (("get", "0" * 12), 1, "search first"),
+        (("search", "*"), 1, "more than wildcards"),
         (("search", " "), 1, "needs words"),
         (("search", "x", "--hops", 4), 1, "--share-hops, 3"),
     ],
@@ -159,6 +173,8 @@ def test_a_fetch_keeps_to_the_budget_and_resumes_after_a_crash(tmp_path):
                 getting.until(lambda: part(b, hash).stat().st_size > 5 * BLOCK)
                 (progress,) = b.call("share.transfers")
                 assert progress["received"] <= 4 * BLOCK * (b.status()["cycles"] - before + 2)
+                assert f"{hash[:12]}  from {a.id[:12]}" in share(b, "transfers").stdout
+                assert f"{hash[:12]}    to {b.id[:12]}" in share(a, "transfers").stdout
                 b.stop(signal.SIGKILL)
                 assert getting.wait() == 1
         kept = part(b, hash).stat().st_size // BLOCK * BLOCK

@@ -1,17 +1,18 @@
 """One file from holders that misbehave, on a mock clock."""
 
 import hashlib
-from contextlib import closing
+from functools import partial
 from random import Random
 
 import pytest
 import trio
 
 from slacerd.apps.share import messages as m
-from slacerd.apps.share import transfer as module
+from slacerd.apps.share import partial as module
 from slacerd.apps.share.exchange import Hit
 from slacerd.apps.share.folder import Folder
-from slacerd.apps.share.transfer import Corrupt, Lost, Transfer
+from slacerd.apps.share.partial import Download
+from slacerd.apps.share.transfer import Corrupt, Lost, TooLarge, Transfer
 from slacerd.protocol.address import Contact
 
 CONTENT = Random(1).randbytes(9 * m.BLOCK + 5)
@@ -26,9 +27,9 @@ def block(number):
 class Holder:
     """Stands in for the exchange. `answer(number, times_asked)` gives a message, or None."""
 
-    def __init__(self, nursery, partial):
+    def __init__(self, nursery, download):
         self.renewal = trio.lowlevel.ParkingLot()
-        self.transfer = Transfer(self, partial, self.renewal)
+        self.transfer = Transfer(self, download, self.renewal, 20 * m.BLOCK)
         self.asked = []
         self._nursery = nursery
         self._rng = Random(2)
@@ -58,12 +59,12 @@ class Holder:
 
 @pytest.fixture
 async def holder(nursery, tmp_path, monkeypatch):
-    async def at_once(function, *arguments):  # The mock clock would not wait for a thread.
-        return function(*arguments)
+    async def at_once(function, **options):  # The mock clock would not wait for a thread.
+        return function()
 
     monkeypatch.setattr(module, "run_sync", at_once)
-    with closing(Folder(tmp_path).partial(FILE.digest)) as partial:
-        yield Holder(nursery, partial)
+    async with Download.open(partial(Folder(tmp_path).partial, FILE.digest), None) as download:
+        yield Holder(nursery, download)
 
 
 @pytest.mark.parametrize("trouble", [lambda n: None, lambda n: m.Sorry(FILE.digest, n, m.BUSY)])
@@ -90,3 +91,19 @@ async def test_a_wrong_block_is_found_out(holder, autojump_clock, data):
     with pytest.raises(Corrupt):
         await holder.fetch(lambda n, _: block(n)._replace(data=data) if n == 2 else block(n))
     assert holder.transfer.partial.size <= 2 * m.BLOCK
+
+
+async def test_a_holder_that_never_ends_is_stopped_at_the_limit(holder, autojump_clock):
+    with pytest.raises(TooLarge):
+        await holder.fetch(lambda n, _: m.Block(FILE.digest, n, bytes(m.BLOCK)))
+    assert holder.transfer.partial.size == 0
+
+
+@pytest.mark.parametrize("spare", [CONTENT, bytes(len(CONTENT))], ids=["good", "damaged"])
+async def test_a_spare_copy_is_resumed_or_else_begun_anew(holder, autojump_clock, spare):
+    download = holder.transfer.download
+    download.main.append(bytes(2 * m.BLOCK))
+    download.spare.append(spare[: 4 * m.BLOCK])
+    await holder.fetch(lambda n, _: block(n))
+    assert download.spare.is_whole()
+    assert (0 in holder.asked, download.main.size) == (spare != CONTENT, 2 * m.BLOCK)

@@ -1,60 +1,71 @@
-"""`share` in a daemon: the exchange, joined to a folder and to the control RPC."""
+"""`share` in a daemon: the exchange, joined to a folder and to the control RPC.
+
+Nothing here touches the disk on the event loop. The folder is opened before the loop runs, and all
+else goes to a few threads of this application's own, which leaves the daemon's threads free.
+"""
 
 import re
-from collections import Counter
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from contextlib import aclosing, closing, suppress
+from collections import Counter, OrderedDict
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import trio
 from trio.to_thread import run_sync
 
-from slacerd.apps.settings import BUDGET
+from slacerd.apps.settings import BUDGET, Sharing
 from slacerd.apps.share import messages as m
-from slacerd.apps.share.catalogue import Catalogue
 from slacerd.apps.share.exchange import Exchange, Hit
-from slacerd.apps.share.folder import MAX_OFFERED, Folder, plain_name
-from slacerd.apps.share.transfer import Corrupt, Lost, Transfer
+from slacerd.apps.share.fetch import Fetch, Friendless
+from slacerd.apps.share.folder import Folder, plain_name
+from slacerd.apps.share.offer import Offer
+from slacerd.apps.share.partial import Download
+from slacerd.apps.share.transfer import Transfer
+from slacerd.apps.share.words import Typed, check_hash
 from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Host
 from slacerd.settings import flag
 
-MAX_UNREAD = 64  # Blocks that wait for the disk.
 MAX_HITS = 1024  # For one search.
+MAX_REMEMBERED = 4096  # Hashes that searches found, which `get` knows by their start.
 MAX_TRANSFERS = 8
-MAX_SEARCHES = 3  # For one file, in a row, that bring no more of it.
+MAX_THREADS = 2 * MAX_TRANSFERS + 4  # A transfer may close while its last write still runs.
 MAX_LONELY = 2  # Cycles that a search waits for a first friend.
 PAGE = 2000  # Files in one answer of `list`.
+SEARCH_STEPS = 500  # What taking a search for words costs, besides its look-up.
 
 SECRETS = ("data_dir", "network_key_file", "control_token_file")
+OPENED = "share_opened"  # Where `prepare` leaves the folder, among the settings.
 
-# Seconds.
-WAIT, MAX_WAIT = 2.0, 60.0
-RESCAN = 2.0  # Or twenty times as long as a scan takes.
-
-
-class Friendless(SlacerdError):
-    """There is nobody to ask."""
+WAIT, MAX_WAIT = 2.0, 60.0  # Seconds.
 
 
 class Share(Exchange):
     default_budget = BUDGET
 
+    @staticmethod
+    def prepare(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Open the folder, once for all the peers of a daemon. The loader calls this."""
+        path = Sharing.pick(settings).share_folder
+        if path is None:
+            raise InputError("--app share has nothing to offer; add --share-folder DIR")
+        folder = Folder(path)
+        for name in SECRETS:
+            if isinstance(secret := settings.get(name), Path) and folder.exposes(secret):
+                raise InputError(f"--share-folder would offer {flag(name)} to all; move it out")
+        return {**settings, OPENED: folder}
+
     def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
         super().__init__(host, settings)
-        if self.settings.share_folder is None:
-            raise InputError("--app share has nothing to offer; add --share-folder DIR")
-        self._folder = Folder(self.settings.share_folder)
-        for name in SECRETS:
-            if isinstance(path := settings.get(name), Path) and self._folder.exposes(path):
-                raise InputError(f"--share-folder would offer {flag(name)} to all; move it out")
-        self._catalogue = Catalogue()
-        self._scanning = trio.Lock()
+        self._folder: Folder = settings[OPENED]
+        self._threads = trio.CapacityLimiter(MAX_THREADS)
+        self._offer = Offer(self, self._folder, self._threads)
         self._renewal = trio.lowlevel.ParkingLot()
-        self._to_read, self._unread = trio.open_memory_channel[tuple[Contact, m.Want]](MAX_UNREAD)
+        self._found: OrderedDict[bytes, None] = OrderedDict()
         self._getting: dict[bytes, trio.Event] = {}
         self._transfers: dict[bytes, Transfer] = {}
 
@@ -64,67 +75,58 @@ class Share(Exchange):
             "search": self._search,
             "get": self._get,
             "transfers": self._progress,
+            "uploads": self._uploads,
         }
 
     # Offering.
 
     async def serve(self) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep_scanning)
-            async for peer, want in self._unread:
-                entry = self._catalogue.by_digest.get(want.digest)
-                data = await run_sync(self._folder.read, entry, want.block) if entry else None
-                if data is None:
-                    self.tell(peer, m.Sorry(want.digest, want.block, m.GONE))
-                else:
-                    self.tell(peer, m.Block(want.digest, want.block, data))
+        await self._offer.serve()
 
-    def look_up(self, query: m.Query) -> Sequence[m.File]:
-        return self._catalogue.look_up(query)
+    def look_up(self, query: m.Query, charge: Callable[[int], None]) -> Sequence[m.File]:
+        if isinstance(query, str):
+            charge(SEARCH_STEPS)
+        return self._offer.catalogue.look_up(query, charge)
 
     def send_block(self, peer: Contact, want: m.Want) -> None:
-        try:
-            self._to_read.send_nowait((peer, want))
-        except trio.WouldBlock:
-            self.tell(peer, m.Sorry(want.digest, want.block, m.BUSY))
+        self._offer.send_block(peer, want)
 
     def on_cycle(self) -> None:
         super().on_cycle()
+        self._offer.on_cycle()
         self._renewal.unpark_all()
-
-    async def _keep_scanning(self) -> None:
-        while True:
-            began = trio.current_time()
-            if await self._scan():
-                await trio.sleep(max(RESCAN, min(20 * (trio.current_time() - began), 60)))
-
-    async def _scan(self) -> bool:
-        async with self._scanning:
-            earlier = self._catalogue
-            self._catalogue, complete = await run_sync(
-                self._folder.scan, earlier, abandon_on_cancel=True
-            )
-        if len(earlier.entries) < len(self._catalogue.entries) == MAX_OFFERED:
-            log.warning("the folder may hold more files than are offered", most=MAX_OFFERED)
-        return complete
 
     async def _list(self, skip: int = 0) -> list[dict[str, Any]]:
         if skip <= 0:
-            with trio.move_on_after(WAIT):  # A large file may take minutes to hash.
-                await self._scan()
-        return [_describe(entry.file) for entry in self._catalogue.entries[max(skip, 0) :][:PAGE]]
+            await self._offer.refresh()
+        entries = self._offer.catalogue.entries[max(skip, 0) :][:PAGE]
+        return [_describe(entry.file) for entry in entries]
+
+    def _uploads(self) -> list[dict[str, Any]]:
+        return [
+            _describe(upload.file) | {"sent": upload.sent, "peer": upload.peer.hex()}
+            for upload in self._offer.uploads.values()
+        ]
 
     # Searching.
 
     async def _search(
         self, words: str, hops: int | None = None, wait: float = WAIT
     ) -> list[dict[str, Any]]:
-        query = _digest(words) or words.strip()
-        if not query or not m.is_query(query):
+        typed = Typed(words)
+        query = _digest(words) or typed.query
+        if not query and words.strip():
+            raise InputError("a search needs more than wildcards; add part of a name, as in *.mp4")
+        if not query or not m.is_query(query) or len(words.strip()) > m.MAX_WORDS:
             raise InputError(f"a search needs words, of at most {m.MAX_WORDS} characters")
         found = {(hit.file, hit.holder.id) async for hit in self._hits(query, hops, wait)}
-        holders = Counter(file for file, _ in found)
+        holders = Counter(file for file, _ in found if typed.matches(file.name))
         ranked = sorted(holders, key=lambda file: (-holders[file], file.name, file))
+        for file in ranked:
+            self._found[file.digest] = None
+            self._found.move_to_end(file.digest)
+        while len(self._found) > MAX_REMEMBERED:
+            self._found.popitem(last=False)
         return [_describe(file) | {"holders": holders[file]} for file in ranked]
 
     async def _hits(
@@ -137,8 +139,13 @@ class Share(Exchange):
         if not 0 < wait <= MAX_WAIT:
             raise InputError(f"wait must be above 0 and at most {MAX_WAIT:g} seconds")
         arriving, arrived = trio.open_memory_channel[Hit](MAX_HITS)
+        named: set[tuple[bytes, bytes]] = set()
 
         def found(hit: Hit) -> None:
+            if isinstance(query, bytes):  # An honest holder names that file, once.
+                if hit.file.digest != query or (hit.via, hit.holder.id) in named:
+                    return
+                named.add((hit.via, hit.holder.id))
             with suppress(trio.WouldBlock, trio.BrokenResourceError):
                 arriving.send_nowait(hit)
 
@@ -168,89 +175,88 @@ class Share(Exchange):
 
     def _progress(self) -> list[dict[str, Any]]:
         return [
-            _describe(transfer.file) | {"received": transfer.partial.size}
+            _describe(transfer.file)
+            | {"received": transfer.partial.size, "peer": transfer.holder.hex()}
             for transfer in self._transfers.values()
             if transfer.file
         ]
 
     async def _get(self, hash: str, name: str | None = None, wait: float = WAIT) -> dict[str, Any]:
-        digest = _digest(hash)
-        if digest is None:
-            raise InputError(f"{hash!r:.80} is no SHA-256; copy one from `slacerd share search`")
         if name is not None and (not name or plain_name(name) != name):
             raise InputError(f"{name!r:.80} is no plain file name; give one without a directory")
+        digest = _digest(hash) or await self._expand(hash)
         while digest in self._getting:
             await self._getting[digest].wait()
         if len(self._getting) >= MAX_TRANSFERS:
             raise SlacerdError(f"{MAX_TRANSFERS} files are being fetched; wait for one to end")
         self._getting[digest] = trio.Event()
         try:
-            return await self._find_here(digest) or await self._fetch(digest, name, wait)
+            return await self._find_here(digest) or await self._fetch_and_log(digest, name, wait)
+        finally:
+            self._transfers.pop(digest, None)
+            self._getting.pop(digest).set()
+
+    async def _expand(self, start: str) -> bytes:
+        """The one hash that starts so: of a file that was found or begun, or else of one here."""
+        check_hash(start)
+        start, begun = start.lower(), []
+        with suppress(OSError):  # If the folder is at fault, the fetch will say so.
+            begun = await run_sync(
+                self._folder.unfinished, abandon_on_cancel=True, limiter=self._threads
+            )
+
+        def among(digests: Iterable[bytes]) -> set[bytes]:
+            return {digest for digest in digests if digest.hex().startswith(start)}
+
+        matches = among([*self._found, *begun]) or among(self._offer.catalogue.by_digest)
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} hashes start with {start}; give more digits")
+        if not matches:
+            raise InputError(
+                f"no search has found a hash that starts with {start}; "
+                "search first, or give the whole hash"
+            )
+        return matches.pop()
+
+    async def _find_here(self, digest: bytes) -> dict[str, Any] | None:
+        await self._offer.refresh()
+        entry = self._offer.catalogue.by_digest.get(digest)
+        if entry is None or await self._offer.read(entry, 0) is None:
+            return None
+        path = self._folder.path.joinpath(*entry.path)
+        return _describe(entry.file) | {"path": str(path), "fetched": 0}
+
+    async def _fetch_and_log(self, digest: bytes, name: str | None, wait: float) -> dict[str, Any]:
+        began = trio.current_time()
+        log.info("fetch started", hash=digest)
+        try:
+            done = await self._fetch(digest, name, wait)
+        except SlacerdError as error:
+            log.warning("fetch failed", hash=digest, cause=str(error))
+            raise
+        except trio.Cancelled:
+            log.info("fetch paused", hash=digest)
+            raise
+        peer, seconds = self._transfers[digest].holder, round(trio.current_time() - began, 3)
+        log.info("fetch finished", **done, peer=peer, seconds=seconds)
+        return done
+
+    async def _fetch(self, digest: bytes, name: str | None, wait: float) -> dict[str, Any]:
+        largest = self.settings.share_max_size << 20
+        try:
+            async with Download.open(partial(self._folder.partial, digest), self._threads) as files:
+                transfer = self._transfers[digest] = Transfer(self, files, self._renewal, largest)
+                search = partial(self._hits, digest, None, wait)
+                copy, file = await Fetch(self, transfer, digest).run(search)
+                name = await files.place(copy, name or plain_name(file.name) or digest.hex())
         except BlockingIOError:
             raise SlacerdError("another peer is fetching that file into this folder") from None
         except OSError as error:
             raise SlacerdError(
                 f"cannot write to {self._folder.path}: {error.strerror}; mend that, and try again"
             ) from None
-        finally:
-            self._transfers.pop(digest, None)
-            self._getting.pop(digest).set()
-
-    async def _find_here(self, digest: bytes) -> dict[str, Any] | None:
-        with trio.move_on_after(WAIT):
-            await self._scan()
-        entry = self._catalogue.by_digest.get(digest)
-        if entry is None or await run_sync(self._folder.read, entry, 0) is None:
-            return None
-        path = self._folder.path.joinpath(*entry.path)
-        return _describe(entry.file) | {"path": str(path), "fetched": 0}
-
-    async def _fetch(self, digest: bytes, name: str | None, wait: float) -> dict[str, Any]:
-        with closing(await run_sync(self._folder.partial, digest)) as partial:
-            transfer = self._transfers[digest] = Transfer(self, partial, self._renewal)
-            file = await self._complete(transfer, digest, wait)
-            name = await run_sync(partial.place, name or plain_name(file.name) or digest.hex())
         done = {"path": str(self._folder.path / name), "fetched": transfer.fetched}
         return _describe(file._replace(name=name)) | done
-
-    async def _complete(self, transfer: Transfer, digest: bytes, wait: float) -> m.File:
-        """Try each holder that a search finds, and search again for as long as that helps."""
-        searches, most, why = 0, transfer.partial.size, None
-        while searches < MAX_SEARCHES:
-            try:
-                async with aclosing(self._hits(digest, None, wait)) as hits:
-                    async for hit in hits:
-                        if hit.file.digest != digest or hit.holder.id in transfer.corrupt:
-                            continue
-                        if (why := await self._try(transfer, hit)) is None:
-                            return hit.file
-            except Friendless:
-                if why is None:
-                    raise
-                break  # The last friend was the holder, and what it did is the cause.
-            searches = 0 if transfer.partial.size > most else searches + 1
-            most = max(most, transfer.partial.size)
-        raise SlacerdError(
-            why or "no peer within reach has that file; check the hash, or try later"
-        )
-
-    async def _try(self, transfer: Transfer, hit: Hit) -> str | None:
-        """Returns why this holder did not complete the file, or None if it did."""
-        size, room = hit.file.size, await run_sync(transfer.partial.room)
-        if size > self.settings.share_max_size << 20:
-            return f"the file has {size:,} bytes; raise the daemon's --share-max-size"
-        if size > room:
-            return f"the file has {size:,} bytes and the disk has room for {room:,}; free some"
-        try:
-            await transfer.complete(hit)
-        except Lost:
-            return "the file's holders stopped sending it; try later, and it resumes"
-        except Corrupt:
-            transfer.corrupt.add(hit.holder.id)
-            self.host.credit(None, hit.holder, True)
-            log.warning("corrupt copy refused", hash=hit.file.digest, holder=hit.holder.id)
-            return "a corrupt copy was refused, and no other was found; try later"
-        return None
 
 
 def _digest(text: str) -> bytes | None:

@@ -1,14 +1,22 @@
-"""The files on offer at one moment, searchable quickly enough for the packet path."""
+"""The files on offer at one moment, searchable quickly enough for the packet path.
 
-import unicodedata
+A look-up passes over the names once at most, and then checks a bounded number of them. It reports
+its work in steps, each about as long as looking for one word in one name, so that the caller can
+ration it.
+"""
+
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 from slacerd.apps.share.messages import MAX_FILES, File, Query
+from slacerd.apps.share.words import END, fold, words_of
 
-MAX_TRIED = 2000  # Names that hold a query's longest word, and are checked for the rest.
+# Checking the names that hold a query's longest word for its other words stops after this.
+MAX_STEPS = 20_000
+STEPS_PER_NAME = 8  # To find such a name, before any word is checked.
+CHARACTERS_PER_STEP = 64  # Of the pass over the names.
 
 
 class Entry(NamedTuple):
@@ -21,26 +29,36 @@ class Catalogue:
     def __init__(self, entries: Sequence[Entry] = ()) -> None:
         self.entries = sorted(entries, key=lambda entry: entry.path)
         self.by_digest = {entry.file.digest: entry for entry in self.entries}
-        self._names = [_fold(entry.file.name) for entry in self.entries]
-        self._text = "\n".join(self._names)
-        self._starts = [0, *accumulate(len(name) + 1 for name in self._names)]
+        self._names = [fold(entry.file.name).replace(END, " ") + END for entry in self.entries]
+        self._text = "".join(self._names)
+        self._starts = [0, *accumulate(map(len, self._names))]
 
-    def look_up(self, query: Query) -> list[File]:
+    def look_up(self, query: Query, charge: Callable[[int], object] = int) -> list[File]:
         """The file with this digest, or those whose names hold all of these words."""
         if isinstance(query, bytes):
             return [self.by_digest[query].file] if query in self.by_digest else []
-        words = sorted(_fold(query).split(), key=len, reverse=True)
+        folded = fold(query)
+        charge(2 * len(folded))  # Folding can make it eighteen times as long.
+        if not (words := words_of(folded)):
+            return []
+        longest, *others = words
         found: list[File] = []
-        index = -1
-        for _ in range(MAX_TRIED if words else 0):
-            place = self._text.find(words[0], self._starts[index + 1])
-            if place < 0 or len(found) == MAX_FILES:
+        steps = passed = 0
+        while steps < MAX_STEPS and len(found) < MAX_FILES:
+            place = self._text.find(longest, passed)
+            if place < 0:
+                passed = len(self._text)
                 break
             index = bisect_right(self._starts, place) - 1
-            if all(word in self._names[index] for word in words):
+            name, passed = self._names[index], self._starts[index + 1]
+            steps += STEPS_PER_NAME
+            for position, word in enumerate(others):
+                steps += 1
+                if word not in name:
+                    # The word that one name lacks is the likeliest to rule out the next.
+                    others[0], others[position] = word, others[0]
+                    break
+            else:
                 found.append(self.entries[index].file)
+        charge(steps + passed // CHARACTERS_PER_STEP)
         return found
-
-
-def _fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold()

@@ -4,18 +4,20 @@
 - Blocks come straight from the holder, but only for a search that it answered. So a peer that has
   lost its friends cannot go on fetching.
 - Each request made, served or passed on costs one unit of the budget. A leecher serves none.
+- Looking up words, passing hits back and refusing blocks each have a quota for a sender and cycle.
 - Utility is the requests satisfied in a cycle: searches that found something, and blocks received.
 """
 
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from slacerd.apps.settings import Sharing
 from slacerd.apps.share import messages as m
-from slacerd.apps.share.budget import Budget
+from slacerd.apps.share.budget import Budget, Quota
 from slacerd.protocol.address import Contact, is_loopback, is_plausible
 from slacerd.protocol.application import Application, Host
 from slacerd.protocol.rules import Rules
@@ -24,11 +26,20 @@ CONTENT = 0.5  # The share of its requests that a peer wants satisfied. So an id
 SEARCHES_KEPT = 4  # In budgets. Each search costs a unit, so it is kept for some cycles at least.
 MAX_RELAYED = 32  # Hits that one peer passes back for one search.
 
+# Quotas: for one sender in a cycle, and for all. Guesses, which keep a cycle's look-ups to some
+# tens of milliseconds. The other two are far above what honest peers cause at the default budget.
+LOOK_UP_STEPS = 100_000, 500_000
+RELAYS = 1024, 4096
+REFUSALS = 256, 4096
+
 
 class Hit(NamedTuple):
+    """The word of the friend that it came `via`. The holder may have said no such thing."""
+
     search: bytes
     holder: Contact
     file: m.File
+    via: bytes = b""
 
 
 @dataclass(slots=True)
@@ -37,7 +48,8 @@ class _Trail:
 
     back: Contact | Callable[[Hit], None]
     hops: int
-    asked: tuple[bytes, ...] = ()  # The only friends whose hits count.
+    # The only friends whose hits count, with how many each has sent.
+    asked: dict[bytes, int] = field(default_factory=dict)
     offered: tuple[bytes, ...] = ()  # The digests that it is a ticket for.
     hits: int = 0
 
@@ -54,11 +66,15 @@ class Exchange(Application, ABC):
         self.budget = Budget(self.settings.share_budget or self.default_budget)
         self.turns = Rules.pick(settings).games  # Calls of `interact` in a cycle.
         self._trails: OrderedDict[bytes, _Trail] = OrderedDict()
+        self._steps = Quota(*LOOK_UP_STEPS)
+        self._relays = Quota(*RELAYS)
+        self._refusals = Quota(*REFUSALS)
         self._made = 0  # In this cycle.
         self._satisfied = 0  # In this turn.
 
     @abstractmethod
-    def look_up(self, query: m.Query) -> Sequence[m.File]: ...
+    def look_up(self, query: m.Query, charge: Callable[[int], None]) -> Sequence[m.File]:
+        """The files that match. Work that depends on the query is charged, in steps."""
 
     @abstractmethod
     def send_block(self, peer: Contact, want: m.Want) -> None:
@@ -90,6 +106,10 @@ class Exchange(Application, ABC):
     def tell(self, peer: Contact, message: m.Message) -> None:
         self.host.tell(peer, m.encode(message))
 
+    def refuse(self, peer: Contact, want: m.Want, why: bytes) -> None:
+        if self._refusals.take(peer.id):
+            self.tell(peer, m.Sorry(want.digest, want.block, why))
+
     # What the engine calls.
 
     def interact(self, friend: Contact) -> None:
@@ -99,7 +119,8 @@ class Exchange(Application, ABC):
         self.aspiration = CONTENT * self._made
 
     def on_cycle(self) -> None:
-        self.budget.renew()
+        for limit in (self.budget, self._steps, self._relays, self._refusals):
+            limit.renew()
         self._made = 0
 
     def on_request(self, friend: Contact, payload: bytes) -> bytes | None:
@@ -112,11 +133,14 @@ class Exchange(Application, ABC):
         # A flood may come again by a shorter way, and then has further to go.
         if trail and hops <= trail.hops:
             return m.TAKEN
+        if trail is None and isinstance(search.query, str) and not self._steps.allows(friend.id):
+            return m.BUSY
         if not self.budget.serve(1):
             return m.BUSY
         if trail is None:
             trail = self._keep(search.id, _Trail(friend, hops))
-            if files := tuple(self.look_up(search.query)[: m.MAX_FILES]):
+            charge = partial(self._steps.charge, friend.id)
+            if files := tuple(self.look_up(search.query, charge)[: m.MAX_FILES]):
                 trail.offered = tuple(file.digest for file in files)
                 self.tell(friend, m.Found(search.id, b"", b"", files))
         trail.hops = hops
@@ -142,27 +166,28 @@ class Exchange(Application, ABC):
 
     def _on_found(self, friend: Contact, found: m.Found) -> None:
         trail = self._trails.get(found.search)
-        if trail is None or friend.id not in trail.asked:
+        # An honest friend sends its own hit, and those that it passes back.
+        if trail is None or friend.id not in trail.asked or trail.asked[friend.id] > MAX_RELAYED:
             return
-        holder = Contact(found.holder, found.address) if found.holder else friend
-        if found.holder and not is_plausible(holder.address, is_loopback(friend.address)):
+        trail.asked[friend.id] += 1
+        if (holder := _holder(found, friend)) is None:
             return
         trail.hits += 1
         if not isinstance(trail.back, Contact):
             self._satisfied += trail.hits == 1
             for file in found.files:
-                trail.back(Hit(found.search, holder, file))
-        elif trail.hits <= MAX_RELAYED:
+                trail.back(Hit(found.search, holder, file, friend.id))
+        elif trail.hits <= MAX_RELAYED and self._relays.take(friend.id):
             self.tell(trail.back, m.Found(found.search, *holder, found.files))
 
     def _on_want(self, peer: Contact, want: m.Want) -> None:
         trail = self._trails.get(want.search)
         if trail is None or want.digest not in trail.offered:
-            self.tell(peer, m.Sorry(want.digest, want.block, m.GONE))
+            self.refuse(peer, want, m.GONE)
         elif self.host.strategy == "leech":
-            self.tell(peer, m.Sorry(want.digest, want.block, m.REFUSED))
+            self.refuse(peer, want, m.REFUSED)
         elif not self.budget.serve(1):
-            self.tell(peer, m.Sorry(want.digest, want.block, m.BUSY))
+            self.refuse(peer, want, m.BUSY)
         else:
             self._trails.move_to_end(want.search)
             self.send_block(peer, want)
@@ -174,9 +199,9 @@ class Exchange(Application, ABC):
         return self.host.rng.sample(friends, count)
 
     def _pass_on(self, search: m.Search, trail: _Trail, friends: list[Contact]) -> None:
-        trail.asked += tuple(friend.id for friend in friends)
         payload = m.encode(search)
         for friend in friends:
+            trail.asked.setdefault(friend.id, 0)
             self.host.ask(friend, payload)
 
     def _keep(self, id: bytes, trail: _Trail) -> _Trail:
@@ -184,3 +209,15 @@ class Exchange(Application, ABC):
         if len(self._trails) > SEARCHES_KEPT * self.budget.size:
             self._trails.popitem(last=False)
         return trail
+
+
+def _holder(found: m.Found, friend: Contact) -> Contact | None:
+    """None if no peer could be at that address."""
+    if not found.holder:
+        return friend
+    address = found.address
+    if not is_plausible(address, told_locally=True):
+        return None
+    if is_loopback(address) and not is_loopback(friend.address):
+        address = friend.address[:-2] + address[-2:]  # The friend means its own host.
+    return Contact(found.holder, address)

@@ -4,11 +4,9 @@
   followed. So nothing outside can be reached, even if names change meanwhile.
 - Only regular files are offered, and none that is hidden or in a hidden directory.
 - A file is served only while it is the one that was hashed.
-- A fetched file appears whole, verified, and never in the place of another.
 """
 
 import errno
-import fcntl
 import hashlib
 import io
 import os
@@ -21,12 +19,12 @@ from pathlib import Path
 
 from slacerd.apps.share.catalogue import Catalogue, Entry
 from slacerd.apps.share.messages import BLOCK, MAX_NAME, File
+from slacerd.apps.share.partial import PARTIAL_NAME, Partial
 from slacerd.errors import InputError
 
 MAX_OFFERED = 20_000
 MAX_DEPTH = 32
 MAX_NAME_BYTES = 200  # Leaves room for a number, which makes a name unique.
-MAX_NAMESAKES = 1000
 HASHING = 1.0  # Seconds of it after which a scan offers what it has so far.
 
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # Opening a FIFO must not wait.
@@ -83,8 +81,17 @@ class Folder:
         except OSError:
             return None
 
-    def partial(self, digest: bytes) -> "Partial":
-        return Partial(self._root, digest)
+    def partial(self, digest: bytes, spare: bool = False) -> Partial:
+        return Partial(self._root, digest, spare)
+
+    def unfinished(self) -> list[bytes]:
+        """The digests of the files that are partly fetched."""
+        directory = self._open((), os.O_DIRECTORY)
+        try:
+            matches = map(PARTIAL_NAME.fullmatch, os.listdir(directory))
+            return [bytes.fromhex(match[1]) for match in matches if match]
+        finally:
+            os.close(directory)
 
     def _open(self, path: tuple[str, ...], flags: int) -> int:
         descriptor = os.open(".", _READ, dir_fd=self._root)
@@ -129,62 +136,3 @@ class Folder:
 
 def _stamp(status: os.stat_result) -> tuple[int, ...]:
     return status.st_size, status.st_dev, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
-
-
-class Partial:
-    """The start of a file that is being fetched: whole blocks, under a hidden name."""
-
-    def __init__(self, root: int, digest: bytes) -> None:
-        self.name = f".slacerd-v1-{digest.hex()}.part"
-        self._root = root
-        self._digest = digest
-        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
-        self._file = io.FileIO(os.open(self.name, flags, 0o666, dir_fd=root), "r+")
-        try:
-            status = os.fstat(self._file.fileno())
-            # A second link could be the name of a file outside.
-            if not stat.S_ISREG(status.st_mode) or status.st_nlink != 1:
-                raise OSError(errno.EMLINK, f"{self.name} is not a plain file")
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            self._file.close()
-            raise
-        self.size = status.st_size
-        self._placed = False
-
-    def room(self) -> int:
-        """The size that it could grow to."""
-        disk = os.fstatvfs(self._root)
-        return self.size + disk.f_bavail * disk.f_frsize
-
-    def cut(self, size: int) -> None:
-        """Keep the whole blocks within this size."""
-        self.size = self._file.truncate(min(self.size, size) // BLOCK * BLOCK)
-
-    def append(self, data: bytes) -> None:
-        while data:
-            written = os.pwrite(self._file.fileno(), data, self.size)
-            self.size, data = self.size + written, data[written:]
-
-    def is_whole(self) -> bool:
-        self._file.seek(0)
-        return hashlib.file_digest(self._file, "sha256").digest() == self._digest
-
-    def place(self, name: str) -> str:
-        """Give it this plain name, or one like it that is free. Returns which."""
-        os.fsync(self._file.fileno())
-        stem, suffix = os.path.splitext(name)
-        for number in range(1, MAX_NAMESAKES):
-            free = name if number == 1 else f"{stem}-{number}{suffix}"
-            with suppress(FileExistsError):
-                os.close(os.open(free, os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._root))
-                os.rename(self.name, free, src_dir_fd=self._root, dst_dir_fd=self._root)
-                self._placed = True
-                return free
-        raise OSError(errno.EEXIST, f"too many files are named like {name}")
-
-    def close(self) -> None:
-        if not self.size and not self._placed:
-            with suppress(OSError):
-                os.unlink(self.name, dir_fd=self._root)
-        self._file.close()

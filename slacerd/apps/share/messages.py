@@ -16,6 +16,7 @@ MAX_SIZE = 1 << 50
 MAX_WORDS = 200  # Characters in a query,
 MAX_NAME = 255  # and in a file's name.
 MAX_FILES = 32  # That one peer offers to one search.
+MAX_UNKNOWN = 32  # Trailing fields of a message, or of a file in one. Each may be of any size.
 
 # How a search is answered, and why a block is not sent.
 TAKEN, BUSY, REFUSED, GONE = b"t", b"b", b"r", b"g"
@@ -78,24 +79,61 @@ def encode(message: Message) -> bytes:
 
 def decode(payload: bytes) -> Message | None:
     try:
-        fields = msgpack.unpackb(payload, use_list=False, max_array_len=MAX_FILES, max_map_len=0)
+        fields = _known_fields(payload)
     except (ValueError, msgpack.UnpackException):
         return None
     match fields:
-        case (0, bytes(id), query, int(hops), bool(wide), *_):
+        case (0, bytes(id), query, int(hops), bool(wide)):
             if len(id) == SEARCH_ID_SIZE and is_query(query) and hops >= 1:
                 return Search(id, query, hops, wide)
-        case (1, bytes(search), bytes(holder), bytes(address), tuple(files), *_):
+        case (1, bytes(search), bytes(holder), bytes(address), tuple(files)):
             if len(holder) in (0, ID_SIZE) and files and all(map(_is_file, files)):
-                return Found(search, holder, address, tuple(File(*file[:3]) for file in files))
-        case (2, bytes(search), bytes(digest), int(block), *_):
+                return Found(search, holder, address, tuple(File(*file) for file in files))
+        case (2, bytes(search), bytes(digest), int(block)):
             if len(digest) == DIGEST_SIZE and 0 <= block <= MAX_SIZE // BLOCK:
                 return Want(search, digest, block)
-        case (3, bytes(digest), int(block), bytes(data), *_):
+        case (3, bytes(digest), int(block), bytes(data)):
             return Block(digest, block, data)
-        case (4, bytes(digest), int(block), bytes(why), *_):
+        case (4, bytes(digest), int(block), bytes(why)):
             return Sorry(digest, block, why)
     return None
+
+
+def _known_fields(payload: bytes) -> list[Any] | None:
+    """All else is stepped over without being built, so it may be anything and costs little."""
+    # With these limits `unpack` reads only plain values. The two arrays are read by hand.
+    reader = msgpack.Unpacker(max_buffer_size=len(payload) + 1, max_array_len=0, max_map_len=0)
+    reader.feed(payload)
+    length, number = reader.read_array_header(), reader.unpack()
+    if type(number) is not int or not 0 <= number < len(_KINDS):
+        return None
+    kind = _KINDS[number]
+    known = len(kind._fields)
+    if length <= known:
+        return None
+    fields = [number, *[reader.unpack() for _ in range(known - 1)]]
+    fields.append(_files(reader) if kind is Found else reader.unpack())
+    _skip(reader, length - 1 - known)
+    return fields if reader.tell() == len(payload) else None
+
+
+def _files(reader: msgpack.Unpacker) -> tuple[Any, ...]:
+    if (count := reader.read_array_header()) > MAX_FILES:
+        raise ValueError("too many files")
+    files = []
+    for _ in range(count):
+        if (length := reader.read_array_header()) < 3:
+            raise ValueError("a file lacks fields")
+        files.append((reader.unpack(), reader.unpack(), reader.unpack()))
+        _skip(reader, length - 3)
+    return tuple(files)
+
+
+def _skip(reader: msgpack.Unpacker, count: int) -> None:
+    if count > MAX_UNKNOWN:
+        raise ValueError("too many fields")
+    for _ in range(count):
+        reader.skip()
 
 
 def is_query(query: Any) -> bool:
@@ -106,6 +144,6 @@ def is_query(query: Any) -> bool:
 
 def _is_file(file: Any) -> bool:
     match file:
-        case (bytes(digest), int(size), str(name), *_):
+        case (bytes(digest), int(size), str(name)):
             return len(digest) == DIGEST_SIZE and 0 <= size <= MAX_SIZE and len(name) <= MAX_NAME
     return False

@@ -2,17 +2,20 @@
 
 - One holder is used at a time, with a few blocks on their way, and the file grows only at its end.
   So what is on disk can be resumed from any holder.
-- The content hash decides. A holder is blamed for a corrupt copy only if it sent all of it.
+- A hit is hearsay, so its size is only a hint. The file ends where its hash is right, or where the
+  holder itself ends it, with a block that is short or empty.
+- A holder is blamed only for what it sent itself: an oversized block, or all of a wrong file.
+- A wrong result takes back only what that holder added. The bytes from before may be good, so they
+  stay, and the holder fills a spare copy from the start. Only a verified file replaces them.
 """
 
 from dataclasses import dataclass, field
 
 import trio
-from trio.to_thread import run_sync
 
 from slacerd.apps.share import messages as m
 from slacerd.apps.share.exchange import Exchange, Hit
-from slacerd.apps.share.folder import Partial
+from slacerd.apps.share.partial import Download, Partial
 from slacerd.protocol.address import Contact
 
 WINDOW = 4  # Blocks on their way. Two transfers from one holder still fit its queue.
@@ -20,9 +23,15 @@ RETRY = 1.0  # Seconds of silence before asking again. It doubles each time.
 MAX_SILENCES = 3  # In a row, before the holder is given up.
 MAX_BUSY = 20  # Cycles in a row for which a holder may have no budget.
 
+_NO_END = m.MAX_SIZE // m.BLOCK
+
 
 class Lost(Exception):
     """The holder will not or cannot go on."""
+
+
+class TooLarge(Exception):
+    """The holder's file goes on beyond the largest that may be fetched."""
 
 
 class Corrupt(Exception):
@@ -41,12 +50,21 @@ class _Session:
 
 
 class Transfer:
-    def __init__(self, exchange: Exchange, partial: Partial, renewal: trio.lowlevel.ParkingLot):
+    def __init__(
+        self,
+        exchange: Exchange,
+        download: Download,
+        renewal: trio.lowlevel.ParkingLot,
+        largest: int,
+    ) -> None:
         """`renewal` wakes those parked in it when the budget is renewed."""
-        self.partial = partial
+        self.download = download
+        self.partial = download.main  # The copy that is growing.
         self.file: m.File | None = None
-        self.fetched = 0  # Bytes since the last fresh start, so not those that were resumed.
-        self.corrupt: set[bytes] = set()  # The ids of holders not to try again.
+        self.holder = b""  # The id of the one that is being asked.
+        self.fetched = 0  # Bytes, less those that were resumed or taken back.
+        self.sender: Contact | None = None  # Of the latest block, at the address that it used.
+        self.largest = largest
         self._exchange = exchange
         self._renewal = renewal
         self._session: _Session | None = None
@@ -61,42 +79,71 @@ class Transfer:
             session.trouble = answer.why
             return False
         session.arrived[answer.block] = answer.data
+        self.sender = peer
         return True
 
-    async def complete(self, hit: Hit) -> None:
-        """Make the partial file whole from this holder. Raises Lost or Corrupt."""
-        self.file = hit.file
-        await run_sync(self.partial.cut, hit.file.size)
-        while True:
-            kept = self.partial.size
-            self._session = _Session(hit)
-            try:
-                await self._pull(self._session)
-            finally:
-                self._session = None
-            if await run_sync(self.partial.is_whole):
-                return
-            await run_sync(self.partial.cut, 0)
-            self.fetched = 0
+    async def complete(self, hit: Hit) -> Partial:
+        """Returns the copy that this holder made whole. Raises Lost, TooLarge or Corrupt."""
+        self.file, self.holder = hit.file, hit.holder.id
+        main, spare = self.download.main, self.download.spare
+        for copy in sorted((main, spare), key=lambda copy: -copy.size):
+            if await self._finish(copy, hit):
+                return copy
+        # The fault may lie in what both copies held before, so this holder gets a clean start.
+        await self.download.run(spare.cut, 0)
+        await self._finish(spare, hit)
+        return spare
+
+    async def _finish(self, copy: Partial, hit: Hit) -> bool:
+        """Returns False if the result is wrong, but began with bytes from somebody else."""
+        await self.download.run(copy.cut, copy.size)
+        kept, fetched = copy.size, self.fetched
+        self.partial, self._session = copy, _Session(hit)
+        try:
+            if await self._pull(self._session):
+                return True
             if not kept:
                 raise Corrupt
+        except (Corrupt, TooLarge):
+            await self._undo(kept, fetched)
+            raise
+        finally:
+            self._session = None
+        await self._undo(kept, fetched)
+        return False
 
-    async def _pull(self, session: _Session) -> None:
-        size, silences, busy = session.hit.file.size, 0, 0
-        while self.partial.size < size:
-            first = self.partial.size // m.BLOCK
+    async def _undo(self, size: int, fetched: int) -> None:
+        await self.download.run(self.partial.cut, size)
+        self.fetched = fetched
+
+    async def _pull(self, session: _Session) -> bool:
+        """Fetch to the end of the holder's file. Returns whether the hash is then right."""
+        copy, claimed, run = self.partial, session.hit.file.size, self.download.run
+        silences = busy = 0
+        if copy.size == claimed and await run(copy.is_whole):
+            return True
+        while True:
+            first = copy.size // m.BLOCK
+            # Nothing is asked for beyond the claimed size, until that has proved too small.
+            end = min(first + WINDOW, -(-claimed // m.BLOCK) if copy.size < claimed else _NO_END)
             if (data := session.arrived.pop(first, None)) is not None:
-                if len(data) != min(m.BLOCK, size - self.partial.size):
+                if len(data) > m.BLOCK:
                     raise Corrupt
-                await run_sync(self.partial.append, data)
+                if data and copy.size + len(data) > self.largest:
+                    raise TooLarge
+                await run(copy.append, data)
                 self.fetched += len(data)
                 silences = busy = 0
+                if len(data) < m.BLOCK:
+                    return await run(copy.is_whole)
+                if copy.size == claimed and await run(copy.is_whole):
+                    return True
             elif session.trouble == m.BUSY and busy < MAX_BUSY:
                 await self._renewal.park()
                 session.trouble, busy = None, busy + 1
             elif session.trouble is not None or silences == MAX_SILENCES:
                 raise Lost
-            elif not self._ask(session, range(first, min(first + WINDOW, -(-size // m.BLOCK)))):
+            elif not self._ask(session, range(first, end)):
                 await self._renewal.park()
             elif not await _wait(session, RETRY * 2**silences):
                 session.asked.clear()

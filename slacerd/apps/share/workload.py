@@ -7,7 +7,7 @@ so common a file needs no flood.
 
 import hashlib
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from slacerd.apps.settings import WORKLOAD_BUDGET
@@ -50,7 +50,7 @@ class Workload(Exchange):
             elif self.want(hit := self._found.popleft(), 0):
                 self._awaited.append((hit.holder.id, hit.file.digest))
 
-    def look_up(self, query: m.Query) -> Sequence[m.File]:
+    def look_up(self, query: m.Query, charge: Callable[[int], None]) -> Sequence[m.File]:
         return [m.File(query, SIZE, "")] if isinstance(query, bytes) and query in self._held else []
 
     def send_block(self, peer: Contact, want: m.Want) -> None:

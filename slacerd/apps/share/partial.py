@@ -1,0 +1,141 @@
+"""A file that is being fetched, on disk.
+
+- It is kept as whole blocks under a hidden name, and has one writer.
+- It appears whole, verified, and never in the place of another file.
+- `Partial` blocks. `Download` runs it in threads, and a disk that hangs holds up no cancellation.
+"""
+
+import errno
+import fcntl
+import hashlib
+import io
+import os
+import re
+import stat
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from typing import TypeVar
+
+import trio
+from trio.to_thread import run_sync
+
+from slacerd.apps.share.messages import BLOCK
+
+MAX_NAMESAKES = 1000
+CLOSING = 1.0  # Seconds to wait for the files to close. After that they close unattended.
+
+PARTIAL_NAME = re.compile(r"\.slacerd-v1-([0-9a-f]{64})\.part")
+
+T = TypeVar("T")
+
+
+class Partial:
+    """The start of a file that is being fetched: whole blocks, under a hidden name."""
+
+    def __init__(self, root: int, digest: bytes, spare: bool = False) -> None:
+        self.name = f".slacerd-v1-{digest.hex()}{'.spare' if spare else ''}.part"
+        self._root = root
+        self._digest = digest
+        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+        self._file = io.FileIO(os.open(self.name, flags, 0o666, dir_fd=root), "r+")
+        try:
+            status = os.fstat(self._file.fileno())
+            # A second link could be the name of a file outside.
+            if not stat.S_ISREG(status.st_mode) or status.st_nlink != 1:
+                raise OSError(errno.EMLINK, f"{self.name} is not a plain file")
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self._file.close()
+            raise
+        self.size = status.st_size
+        self._placed = False
+
+    def room(self) -> int:
+        """The size that it could grow to."""
+        disk = os.fstatvfs(self._root)
+        return self.size + disk.f_bavail * disk.f_frsize
+
+    def cut(self, size: int) -> None:
+        """Keep the whole blocks within this size."""
+        self.size = self._file.truncate(min(self.size, size) // BLOCK * BLOCK)
+
+    def append(self, data: bytes) -> None:
+        while data:
+            written = os.pwrite(self._file.fileno(), data, self.size)
+            self.size, data = self.size + written, data[written:]
+
+    def is_whole(self) -> bool:
+        self._file.seek(0)
+        return hashlib.file_digest(self._file, "sha256").digest() == self._digest
+
+    def place(self, name: str) -> str:
+        """Give it this plain name, or one like it that is free. Returns which."""
+        os.fsync(self._file.fileno())
+        stem, suffix = os.path.splitext(name)
+        for number in range(1, MAX_NAMESAKES):
+            free = name if number == 1 else f"{stem}-{number}{suffix}"
+            with suppress(FileExistsError):
+                os.close(os.open(free, os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._root))
+                os.rename(self.name, free, src_dir_fd=self._root, dst_dir_fd=self._root)
+                self._placed = True
+                return free
+        raise OSError(errno.EEXIST, f"too many files are named like {name}")
+
+    def close(self) -> None:
+        if not self.size and not self._placed:
+            with suppress(OSError):
+                os.unlink(self.name, dir_fd=self._root)
+        self._file.close()
+
+
+class Download:
+    """The two copies of one file. `spare` stays empty unless `main` fails to match the hash."""
+
+    main: Partial
+    spare: Partial
+
+    def __init__(self, threads: trio.CapacityLimiter) -> None:
+        self._threads = threads
+        self._busy = threading.Lock()  # A cancelled call may still be running.
+        self._held = ExitStack()
+        self._closed = False
+
+    @classmethod
+    @asynccontextmanager
+    async def open(
+        cls, opener: Callable[[bool], Partial], threads: trio.CapacityLimiter
+    ) -> AsyncIterator["Download"]:
+        """`opener` is told whether to open the spare."""
+        self = cls(threads)
+        try:
+            await self.run(self._open, opener)
+            yield self
+        finally:
+            with trio.CancelScope(deadline=trio.current_time() + CLOSING, shield=True):
+                await self.run(self._close)
+
+    async def run(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call a method of either copy in a thread."""
+
+        def call() -> T:
+            with self._busy:
+                if self._closed:
+                    raise OSError(errno.EBADF, "the fetch has ended")
+                return function(*arguments)
+
+        return await run_sync(call, abandon_on_cancel=True, limiter=self._threads)
+
+    async def place(self, copy: Partial, name: str) -> str:
+        """Name the copy that is whole, and let go of the other."""
+        name = await self.run(copy.place, name)
+        await self.run((self.spare if copy is self.main else self.main).cut, 0)
+        return name
+
+    def _open(self, opener: Callable[[bool], Partial]) -> None:
+        self.main = self._held.enter_context(closing(opener(False)))
+        self.spare = self._held.enter_context(closing(opener(True)))
+
+    def _close(self) -> None:
+        self._closed = True
+        self._held.close()
