@@ -133,6 +133,21 @@ class Recorded(NamedTuple):
     drops: int
 
 
-Answer = GossipReply | State | NoOverlay | Reply | NoLink | Opinion | Recording | Recorded
-Question = Gossip | GetState | Request | AskAbout | Record | Fetch
+class Locate(NamedTuple):
+    """Asks which run of a peer this is, and where it listens. Any address may be empty."""
+
+    token: int
+    called: bytes  # The address that the asker called.
+    caller: bytes  # The asker's own.
+    twin: bytes  # Where another peer seems to have the receiver's id.
+
+
+class Located(NamedTuple):
+    token: int
+    run: bytes  # Random, and new at each start.
+    addresses: tuple[bytes, ...]
+
+
+Answer = GossipReply | State | NoOverlay | Reply | NoLink | Opinion | Recording | Recorded | Located
+Question = Gossip | GetState | Request | AskAbout | Record | Fetch | Locate
 Message = Question | Answer | AddLink | DropLink | Note

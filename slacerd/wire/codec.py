@@ -79,6 +79,15 @@ def _question(token: int, overlay: str, *counts: int) -> bool:
     return _counts(token, *counts) and len(overlay) <= MAX_NAME
 
 
+def _locate(token: int, *addresses: Any) -> bool:
+    sized = all(type(address) is bytes and len(address) in (0, 6, 18) for address in addresses)
+    return 0 <= token < U32 and sized
+
+
+def _located(token: int, run: bytes, addresses: tuple[Any, ...]) -> bool:
+    return len(run) == 8 and len(addresses) <= 4 and _locate(token, *addresses)
+
+
 # Each message's number, its fields' types, and the check of their ranges.
 _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (1, m.Gossip, (int, int, tuple), _gossip),
@@ -98,6 +107,8 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (15, m.Recording, (int,), _counts),
     (16, m.Fetch, (int, int), _counts),
     (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int), _recorded),
+    (25, m.Locate, (int, bytes, bytes, bytes), _locate),
+    (26, m.Located, (int, bytes, tuple), _located),
 ]
 
 
@@ -108,7 +119,7 @@ def _shapes(types: tuple[Any, ...]) -> set[tuple[type, ...]]:
 
 _BY_NUMBER = {n: (kind, len(types), _shapes(types), check) for n, kind, types, check in _MESSAGES}
 _NUMBERS = {kind: (number,) for number, kind, _, _ in _MESSAGES}
-_WITH_ADDRESSES = {m.Gossip, m.GossipReply, m.State}
+_WITH_ADDRESSES = {m.Gossip, m.GossipReply, m.State, m.Locate, m.Located}
 
 _pack = msgpack.Packer().pack
 _plausible = lru_cache(1 << 14)(is_plausible)
@@ -202,6 +213,12 @@ def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:
     if type(message) is m.State:
         links = _rows(message.links, (bytes, bytes), told_locally, drops)
         return m.State(*message[:5], tuple(map(_contact, links)))
+    if type(message) is m.Locate:
+        return m.Locate(
+            message[0], *(a if _plausible(a, told_locally) else b"" for a in message[1:])
+        )
+    if type(message) is m.Located:
+        return m.Located(*message[:2], tuple(a for a in message[2] if _plausible(a, told_locally)))
     entries = tuple(_rows(message.entries, (bytes, bytes, int, int), told_locally, drops))
     if type(message) is m.Gossip:
         return m.Gossip(message.token, message.overlays, entries)

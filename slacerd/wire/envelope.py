@@ -40,7 +40,7 @@ class Envelope:
         self.sessions = table = SessionTable(timeout, friends)
         self._carrier = carrier = Carrier(transport, stats)
         self._udp = udp = UdpMonitor()
-        self.dialler = Dialler(credentials, networks, carrier, table, udp, self._send)
+        self.dialler = Dialler(credentials, networks, carrier, table, udp, self.send_on)
         self._responder = Responder(credentials, networks, carrier, table, udp)
         table.on_forget = lambda session: self._responder.cookies.spend(session.serial)
         self._claim = bytes([len(credentials.claim)]) + credentials.claim
@@ -63,7 +63,7 @@ class Envelope:
 
     def send(self, to: Contact, message: bytes, now: float) -> None:
         if session := self.sessions.usable(to.id, now):
-            self._send(session, message)
+            self.send_on(session, message)
         else:
             self.dialler.dial(to, message, now)
 
@@ -116,7 +116,7 @@ class Envelope:
         for session in [s for s in self.sessions.by_id.values() if s.network not in self.networks]:
             self.sessions.forget(session)
 
-    def _send(self, session: Session, message: bytes) -> None:
+    def send_on(self, session: Session, message: bytes) -> None:
         packet = session.seal(message, self._claim)
         if not session.stream and len(packet) <= MAX_DATAGRAM:
             self._carrier.send(packet, session.route, False)

@@ -3,13 +3,18 @@
 from collections.abc import Callable, Sequence
 from random import Random
 
-from slacerd.protocol.address import Contact
-from slacerd.protocol.messages import Message
+from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located, Message, State
 from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint
+from slacerd.wire.addresses import Addresses
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope, Transport
 from slacerd.wire.errors import Refused
+from slacerd.wire.session import Session
+from slacerd.wire.twins import Twins
+
+_LISTS_PEERS = (Gossip, GossipReply, State)
 
 
 class Peer:
@@ -36,6 +41,10 @@ class Peer:
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
         self.envelope.dialler.on_no_answer = node.suspect
+        self.addresses = Addresses(credentials.claim, credentials.entropy)
+        self.twins = Twins(me.id, self.envelope, node.stats, node.receive)
+        self.envelope.sessions.may_replace = self.twins.may_replace
+        self._met_locally = False  # Until then it knows no loopback address.
 
     @property
     def deadline(self) -> float:
@@ -43,6 +52,8 @@ class Peer:
 
     def wake(self, now: float) -> None:
         self.envelope.tick(now)
+        if self.twins.disputes:
+            self.twins.tick(now)
         self.node.wake(now)
 
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
@@ -59,12 +70,31 @@ class Peer:
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1
             return False
-        self.node.receive(session.peer, message, now)
+        twins = self.twins
+        if session.local:
+            self._met_locally = True
+        if type(message) is Locate:
+            self._on_locate(session, message)
+        elif type(message) is Located:
+            twins.on_located(session, message, now)
+        elif not (twins.disputes and twins.withholds(session, message, len(plain))):
+            if twins.watching and isinstance(message, _LISTS_PEERS):
+                twins.overhear(message)
+            self.node.receive(session.peer, message, now)
         return True
+
+    def _on_locate(self, session: Session, question: Locate) -> None:
+        self.envelope.send_on(session, encode(self.addresses.answer(question)))
+        if question.twin:
+            self.twins.on_rumour(question.twin)
 
     # What the node asks of its driver.
 
     def send(self, to: Contact, message: Message) -> None:
+        if self._met_locally and isinstance(message, _LISTS_PEERS):
+            session = self.envelope.sessions.current.get(to.id)
+            if (route := session.route if session else to.address) and not is_loopback(route):
+                message = self.addresses.for_another_host(message, route, self.node.me.address)
         self.envelope.send(to, encode(message), self.node.now)
 
     def silent(self, peer: Contact, since: float) -> None:

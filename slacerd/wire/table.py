@@ -28,6 +28,8 @@ class SessionTable:
         # The ids of further peers whose sessions are kept. They must be far fewer than `limit`.
         self.also_keep: Callable[[], Collection[bytes]] = tuple
         self.on_forget: Callable[[Session], None] = lambda session: None
+        # Asked when a peer speaks on another session than the one that we send with.
+        self.may_replace: Callable[[Session, float], bool] = lambda session, now: True
         self.allowances = Allowances()
         self.by_id: dict[bytes, Session] = {}  # By their own id, the oldest first.
         self.current: dict[bytes, Session] = {}  # The one to send with, by the peer's id.
@@ -40,6 +42,9 @@ class SessionTable:
             return session
         return None
 
+    def holds(self, session: Session) -> bool:
+        return self.by_id.get(session.id) is session
+
     def add(self, session: Session) -> None:
         if len(self.by_id) >= self.limit:
             kept = self.also_keep()
@@ -50,7 +55,9 @@ class SessionTable:
     def on_heard(self, session: Session, now: float) -> None:
         session.used = session.heard = now
         session.unanswered = 0
-        self.current[session.peer.id] = session
+        id = session.peer.id
+        if self.current.get(id) is not session and self.may_replace(session, now):
+            self.current[id] = session
 
     def on_unanswered(self, id: bytes, asked: float, allowed: int) -> None:
         session = self.current.get(id)
