@@ -31,7 +31,8 @@ def show_measures(measures: "Measures") -> str:
     if "liar_links" in measures:
         rows["honest cooperation"] = f"{measures['honest_cooperation']:.1%}"
         rows["honest CCP"] = f"{measures['honest_ccp']:.3f}"
-        rows["links to liars"] = f"{measures['liar_links']:.1%}"
+        rows["honest-only component"] = f"{measures['honest_only_component']:.1%}"
+        rows["hostile links"] = f"{measures['liar_links']:.1%}"
     return "\n".join(f"{label:<25}{value}" for label, value in rows.items())
 
 
@@ -52,7 +53,10 @@ def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
 
 
 def show_summary(summary: Mapping[str, Any]) -> str:
-    rows = [] if summary["utility"] is None else [("mean utility", f"{summary['utility']:.3g}")]
+    samples = (key for key in ("hostile_samples", "dead_samples") if key in summary)
+    rows = [(key.replace("_", " "), f"{summary[key]:.1%}") for key in samples]
+    if summary["utility"] is not None:
+        rows.append(("mean utility", f"{summary['utility']:.3g}"))
     rows.append(("cycles", str(summary["cycles"])))
     if summary["reached_cycle"] is not None:
         rows.append(("goal reached in cycle", str(summary["reached_cycle"])))
@@ -63,10 +67,11 @@ def show_summary(summary: Mapping[str, Any]) -> str:
         )
     lines = [show_measures(cast("Measures", summary))]
     lines += [f"{label:<25}{value}" for label, value in rows]
-    if summary["events"]:
-        lines += ["", f"{'cycles back to 0.95 after':<36}cooperation  CCP  largest component"]
-    for event in summary["events"]:
+    labels = [f"{event['event']} in cycle {event['cycle']}" for event in summary["events"]]
+    width = max([36, *map(len, labels)])
+    if labels:
+        lines += ["", f"{'cycles back to 0.95 after':<{width}}cooperation  CCP  largest component"]
+    for label, event in zip(labels, summary["events"], strict=True):
         after = ["-" if n is None else n for n in event["recovery"].values()]
-        label = f"{event['event']} in cycle {event['cycle']}"
-        lines.append(f"{label:<36}{after[0]:>11}{after[1]:>5}{after[2]:>19}")
+        lines.append(f"{label:<{width}}{after[0]:>11}{after[1]:>5}{after[2]:>19}")
     return "\n".join(lines)

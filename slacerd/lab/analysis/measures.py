@@ -9,7 +9,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from slacerd.lab.analysis.ccp import ccp, components
-from slacerd.lab.analysis.graph import clustering, degrees
+from slacerd.lab.analysis.graph import Mask, clustering, degrees
 from slacerd.lab.analysis.paths import Paths
 from slacerd.lab.analysis.snapshot import Snapshot
 
@@ -30,6 +30,7 @@ class Measures(TypedDict):
     honest_cooperation: NotRequired[float]
     honest_ccp: NotRequired[float]
     honest_largest_component: NotRequired[float]
+    honest_only_component: NotRequired[float]  # No path may pass through a cheat.
     liar_links: NotRequired[float]
 
 
@@ -63,8 +64,18 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
         measures["honest_ccp"] = ccp(graph, cooperative, honest)
         together = np.bincount(component[honest]).max(initial=0)
         measures["honest_largest_component"] = _share(together, honest.sum())
+        measures["honest_only_component"] = _share(honest_component(snapshot).sum(), honest.sum())
         measures["liar_links"] = _share((~honest[neighbours]).sum(), len(neighbours))
     return measures
+
+
+def honest_component(snapshot: Snapshot) -> Mask:
+    """Which peers are in the largest component over links between honest peers."""
+    honest, inside = np.flatnonzero(snapshot.honest), np.zeros(len(snapshot), dtype=np.bool_)
+    if len(honest):
+        component = components(snapshot.graph[honest][:, honest])[1]
+        inside[honest] = component == np.bincount(component).argmax()
+    return inside
 
 
 def links_kept(before: Snapshot, after: Snapshot) -> float | None:

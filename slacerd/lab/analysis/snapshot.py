@@ -35,7 +35,7 @@ class PeerRecord(NamedTuple):
     cooperative: bool
     links: Sequence[str]
     utility: float | None = None
-    role: str = HONEST  # or "liar", "boaster", "shifter"
+    role: str = HONEST  # or the kind of cheat, such as "liar"
 
 
 @dataclass(frozen=True, eq=False)

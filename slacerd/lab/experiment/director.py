@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from slacerd.errors import InputError
+from slacerd.lab.cheats import GANG_ROLES
+from slacerd.lab.cheats.gang import SLEEP
 from slacerd.lab.experiment.plan import MAX_PEERS, Plan
 from slacerd.lab.experiment.scenario import Event
-from slacerd.lab.experiment.world import World
+from slacerd.lab.experiment.world import OPEN_NETWORK_EVENTS, World
 
 SHIFT = 5  # Cycles for which a shifter keeps an identity.
+SHIFTING = {"shifter": 0, "sleeper": SLEEP}  # With the cycles by which the first shift is put off.
 
 WATCHED = ("cooperation", "ccp", "largest_component")
 RECOVERED = 0.95
@@ -48,10 +51,13 @@ def _check(plan: Plan, world: World) -> None:
     events, experiment = plan.scenario.events, plan.experiment
     for event in events:
         if event.do not in world.can:
+            docker = "" if event.do in OPEN_NETWORK_EVENTS else " or `swarm --backend docker`"
             raise InputError(
                 f"{world.name} cannot do the event `{event.do}`; "
-                "remove it, or use `sim --engine event` or `swarm --backend docker`"
+                f"remove it, or use `sim --engine event`{docker}"
             )
+        if event.role in GANG_ROLES and "attack" not in world.can:
+            raise InputError(f"{world.name} has no {event.role}s; use `sim --engine event`")
     if "cheats" not in world.can and {*plan.census, *(e.role for e in events)} != {"honest"}:
         raise InputError(f"{world.name} has only honest peers; use --engine event")
     if events and experiment.cycles is not None and events[-1].at > experiment.cycles:
@@ -76,7 +82,8 @@ class Director:
         self._acted: int | None = None  # The last snapshot's cycle, if events followed it.
         self._churn = 0.0
         self._owed = 0.0  # Peers that churn has yet to replace; less than one between cycles.
-        self._churned = self._shifted = 0  # The cycles in which these were last seen to.
+        self._churned = 0  # The cycle in which that was last seen to.
+        self._shifted = dict(SHIFTING)  # The cycle from which each role's identities are counted.
 
     @property
     def finished(self) -> bool:
@@ -85,7 +92,8 @@ class Director:
 
     def next_cycle(self, cycle: int, every: int) -> int:
         """When to look next. Events and recoveries cannot wait for a rare snapshot."""
-        if self._churn or self._census["shifter"] or not all(r.complete for r in self._watched):
+        shifting = any(self._census[role] for role in SHIFTING)
+        if self._churn or shifting or not all(r.complete for r in self._watched):
             return cycle + 1
         wanted = (cycle // every + 1) * every
         if self._events and self._origin is not None:
@@ -130,9 +138,15 @@ class Director:
                 count = self._part(event.share, role)
                 await world.kill(count, role)
                 census[role] -= count
-            case "join":
-                count = round(event.share * census.total())
+            case "join" | "attack":
+                if event.do == "attack":
+                    await world.place(role, event.hosts, event.ipv6)
+                count = event.comers(census.total())
                 await world.add(count, role)
+                census[role] += count
+            case "arrive":
+                count = event.comers(census.total())
+                await world.arrive(count)
                 census[role] += count
             case "churn":
                 self._churn = event.share
@@ -156,11 +170,12 @@ class Director:
         self._owed, self._churned = self._owed % 1, cycle
         if count:
             await self._world.replace(count, "honest", "honest")
-        if not self._census["shifter"]:
-            self._shifted = cycle
-        elif cycle - self._shifted >= SHIFT:
-            self._shifted = cycle
-            await self._world.replace(self._census["shifter"], "shifter", "shifter")
+        for role, put_off in SHIFTING.items():
+            if not self._census[role]:
+                self._shifted[role] = cycle + put_off
+            elif cycle - self._shifted[role] >= SHIFT:
+                self._shifted[role] = cycle
+                await self._world.replace(self._census[role], role, role)
 
     def _part(self, share: float, role: str) -> int:
         """So many of that role, but two honest peers always stay."""

@@ -20,6 +20,7 @@ COLUMNS = (
     *("utility", "honest_cooperation", "honest_ccp", "liar_links"),
     *("asked", "answered", "spread", "lag", "drops", "events", "seconds"),
     "honest_largest_component",
+    *("honest_only_component", "hostile_samples", "dead_samples"),
 )
 
 

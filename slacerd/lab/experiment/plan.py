@@ -86,6 +86,10 @@ class Plan:
         """For those who join later or cheat, whatever the rest started as."""
         return [dataclasses.replace(b, strategy=b.app.strategies[-1]) for b in self.blueprints]
 
+    def cooperators(self) -> list[Blueprint]:
+        """For those who arrive as daemons do."""
+        return [dataclasses.replace(b, strategy=b.app.strategies[0]) for b in self.blueprints]
+
     def describe(self) -> dict[str, Any]:
         """The settings, for a report."""
         if not self.blueprints:

@@ -12,6 +12,8 @@ from slacerd.settings import Settings, setting
 from slacerd.text import suggestion
 
 MAX_EVENTS = 200
+MAX_HOSTS = 10_000
+MAX_ATTACKERS = 0.9  # As a share of all peers.
 
 # Each event, with the keys that it must have and those that it may.
 KEYS: dict[str, tuple[set[str], set[str]]] = {
@@ -25,6 +27,8 @@ KEYS: dict[str, tuple[set[str], set[str]]] = {
     "heal": (set(), set()),
     "loss": ({"share"}, {"cycles"}),
     "delay": ({"delay"}, {"cycles"}),
+    "attack": ({"role"}, {"share", "count", "hosts", "ipv6"}),
+    "arrive": ({"count"}, set()),
 }
 
 
@@ -36,6 +40,15 @@ class Event(Settings):
     delay: float = setting(0.0, "Added each way, in cycles.", low=0, high=10)
     role: str = setting("honest", "Of the peers that join, or are killed.", choices=tuple(ROLES))
     cycles: int | None = setting(None, "How long it lasts.", low=1, high=10**9)
+    count: int | None = setting(None, "How many peers come.", low=1, high=10**6)
+    hosts: int | None = setting(None, "Host groups that attackers share.", low=1, high=MAX_HOSTS)
+    ipv6: bool = setting(False, "Whether those are /48s, in which each attacker has a /64.")
+
+    def comers(self, peers: int) -> int:
+        """How many this event adds to so many peers."""
+        if self.do == "attack" and self.count is None:
+            return round(peers * self.share / (1 - self.share))
+        return round(self.share * peers) if self.do == "join" else self.count or 0
 
     @property
     def lasting(self) -> bool:
@@ -48,7 +61,9 @@ class Event(Settings):
         if "cycles" in KEYS[self.do][1] and not self.lasting:
             return f"{self.do} ends"
         amount = f" {self.delay:g} cycles" if self.do == "delay" else f" {self.share * 100:g}%"
-        role = "" if self.role == "honest" else f" ({self.role}s)"
+        amount = f" {self.count:,}" if self.count else amount
+        hosts = f" on {self.hosts:,} {'/48' if self.ipv6 else '/24'}" if self.hosts else ""
+        role = "" if self.role == "honest" else f" ({self.role}s{hosts})"
         return self.do if self.do == "heal" else self.do + amount + role
 
     def ending(self) -> list["Event"]:
@@ -67,8 +82,7 @@ class Scenario:
     def peak(self, peers: int) -> int:
         """A bound on the peers that there are at once: every join, and no kill."""
         for event in self.events:
-            if event.do == "join":
-                peers += round(event.share * peers)
+            peers += event.comers(peers)
         return peers
 
 
@@ -118,7 +132,23 @@ def _event(table: Any, where: str) -> Event:
         raise InputError(f"{where}: `{key}` means nothing to {event.do}; remove it")
     if event.do == "partition" and not 0 < event.share < 1:
         raise InputError(f"{where}: a partition needs two sides; give a share between 0 and 1")
+    if event.do == "attack":
+        _check_attack(event, table, where)
     honest_go = event.do in ("replace", "churn") or (event.do, event.role) == ("kill", "honest")
     if honest_go and event.share == 1:
         raise InputError(f"{where}: no peer would be left to join through; give a share below 1")
     return event
+
+
+def _check_attack(event: Event, table: dict[str, Any], where: str) -> None:
+    if event.role == "honest":
+        raise InputError(f"{where}: honest peers do not attack; give another role, or use arrive")
+    if ("share" in table) == ("count" in table):
+        raise InputError(f"{where}: say how many attack with `share` or `count`; give just one")
+    if "share" in table and event.share > MAX_ATTACKERS:
+        raise InputError(
+            f"{where}: `share` is the attackers' part of all peers once they have joined; "
+            f"give at most {MAX_ATTACKERS}"
+        )
+    if event.ipv6 and event.hosts is None:
+        raise InputError(f"{where}: `ipv6` is about the host groups that they share; add `hosts`")

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 # The events that need no more than `add`, `kill`, `reset` and `cut`.
 PEER_EVENTS = frozenset({"replace", "churn", "kill", "join", "reset", "cut"})
 NETWORK_EVENTS = frozenset({"partition", "heal", "loss", "delay"})
+# These need a world that gives out addresses, and that can run a gang.
+OPEN_NETWORK_EVENTS = frozenset({"attack", "arrive"})
 
 ACQUAINTANCES = 4  # Random peers that a new one knows of. It starts without links.
 QUORUM = 0.9
@@ -42,6 +44,14 @@ class World(ABC):
 
     async def add(self, count: int, role: str) -> None:
         """New peers join, as defectors without links."""
+        raise NotImplementedError
+
+    async def place(self, role: str, hosts: int | None, ipv6: bool) -> None:
+        """An attack begins. New peers of this role share so many host groups, or have one each."""
+        raise NotImplementedError
+
+    async def arrive(self, count: int) -> None:
+        """Honest peers join as daemons do: cooperating, and through one honest seed."""
         raise NotImplementedError
 
     async def kill(self, count: int, role: str) -> None:

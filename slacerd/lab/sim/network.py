@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
-from slacerd.endpoint import PEER_PORT
 from slacerd.lab.cheats import ROLES
+from slacerd.lab.sim.addresses import Addresses
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import AddLink, Message
@@ -24,7 +24,6 @@ from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity
 from slacerd.wire.peer import Peer
 
-PORT = PEER_PORT.to_bytes(2)
 HANDSHAKE_FAILS = 0.35  # Cycles until a real peer's envelope finds that nobody answers.
 RETRANSMISSION = 0.1  # Cycles by which each loss holds up a frame on a stream.
 
@@ -34,8 +33,9 @@ class Machine:
 
     node: Node
 
-    def __init__(self, network: "Network", address: bytes, role: str) -> None:
+    def __init__(self, network: "Network", address: bytes, role: str, claim: bytes = b"") -> None:
         self.address = address
+        self.claim = claim  # Where it says that it is, if that is not its address.
         self.role = role
         self.side = 0
         self.armed = math.inf
@@ -48,7 +48,8 @@ class Machine:
 
     def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
         now = self._network.now
-        me = self._me = Contact(Identity(secret).id, self.address)
+        self._me = Contact(Identity(secret).id, self.address)
+        me = Contact(self._me.id, self.claim or self.address)
         kind = ROLES[self.role]
         self.node = kind(me, blueprints, self, cycle=1.0, rng=rng, now=now, secret_key=secret)
 
@@ -85,7 +86,8 @@ class SealedMachine(Machine):
     """A whole peer, with its handshakes and encryption."""
 
     def boot(self, secret: bytes, blueprints: Sequence[Blueprint], rng: Random) -> None:
-        credentials = Credentials(Identity(secret), (), self.address[-2:], rng.randbytes)
+        claim = self.claim or self.address[-2:]
+        credentials = Credentials(Identity(secret), (), claim, rng.randbytes)
         now, kind = self._network.now, ROLES[self.role]
         self.peer = Peer(
             credentials, blueprints, self, self.failed, cycle=1.0, rng=rng, now=now, node_type=kind
@@ -114,6 +116,7 @@ class Network:
         self.now = 0.0
         self.rng = Random(seed)
         self.machines: dict[bytes, Machine] = {}  # By address.
+        self.addresses = Addresses()
         self.loss, self.delay = conditions.loss, conditions.delay
         self.failed: Callable[[str, Exception], None] = _raise
         # Sees the sender, the address, the packet and whether it is a frame; False loses it.
@@ -121,14 +124,19 @@ class Network:
         self._conditions = conditions
         self._events: list[tuple[float, int, Machine, Machine | None, bytes, bool]] = []
         self._order = itertools.count()
-        self._addresses = itertools.count(0x0A000001)
 
     def add(
-        self, blueprints: Sequence[Blueprint], role: str = "honest", secret: bytes = b""
+        self,
+        blueprints: Sequence[Blueprint],
+        role: str = "honest",
+        secret: bytes = b"",
+        *,
+        address: bytes = b"",
+        claim: bytes = b"",
     ) -> Machine:
-        """A new machine at a new address. An earlier one's `secret` gives it that identity."""
+        """A new machine, by default on a new /24. An earlier one's `secret` gives its identity."""
         kind = SealedMachine if self._conditions.encrypt else Machine
-        machine = kind(self, next(self._addresses).to_bytes(4) + PORT, role)
+        machine = kind(self, address or self.addresses.alone(), role, claim)
         machine.boot(secret or self.rng.randbytes(32), blueprints, self.rng)
         machine.node.clock = lambda: self.now
         machine.node.deadline_moved = partial(self._arm_earlier, machine)

@@ -33,3 +33,4 @@ class EventEngine(Settings):
     loss: float = probability(0.0, "Chance that a packet is lost.")
     duplication: float = probability(0.0, "Chance that a packet arrives twice.")
     encrypt: bool = setting(False, "Run the handshakes and the encryption too, which is slower.")
+    one_seed: bool = setting(False, "Let peers start out knowing only the first, as daemons do.")

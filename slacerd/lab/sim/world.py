@@ -1,6 +1,7 @@
 """Experiments on the event engine."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
@@ -9,11 +10,20 @@ import trio
 
 from slacerd.errors import InputError
 from slacerd.lab.analysis.snapshot import PeerRecord, Snapshot
+from slacerd.lab.cheats.gang import SLEEP, Gang, GangNode, beside
 from slacerd.lab.experiment.plan import Plan
-from slacerd.lab.experiment.world import ACQUAINTANCES, NETWORK_EVENTS, PEER_EVENTS, World
+from slacerd.lab.experiment.world import (
+    ACQUAINTANCES,
+    NETWORK_EVENTS,
+    OPEN_NETWORK_EVENTS,
+    PEER_EVENTS,
+    World,
+)
+from slacerd.lab.sim.addresses import Hosts
 from slacerd.lab.sim.network import Machine, Network
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.log import log_failure
+from slacerd.protocol.address import Contact
 from slacerd.protocol.overlay import Blueprint
 
 SLICE = 200  # Peer-cycles, or new peers, between chances for Ctrl-C.
@@ -28,7 +38,22 @@ def look(network: Network, overlay: str) -> Snapshot:
             links = [id.hex() for id in one.links.held]
             id, utility = one.me.id.hex(), one.utility.value
             records.append(PeerRecord(id, one.strategy, one.cooperative, links, utility, one.role))
-    return Snapshot.from_peers(overlay, network.now, records)
+    cheated = any(record.role != "honest" for record in records)
+    extra = sample_shares(network, overlay) if cheated else {}
+    return Snapshot.from_peers(overlay, network.now, records, extra)
+
+
+def sample_shares(network: Network, overlay: str) -> dict[str, float]:
+    """Of the peers from which honest ones draw a random peer: how many cheat, or do not exist."""
+    roles = {machine.node.me.id: machine.role for machine in network.machines.values()}
+    found = Counter(
+        roles.get(peer.id)
+        for machine in network.machines.values()
+        if machine.role == "honest" and overlay in machine.node.overlays
+        for peer in machine.node.newscast.peers()
+    )
+    hostile, total = found.total() - found["honest"] - found[None], found.total() or 1
+    return {"hostile_samples": hostile / total, "dead_samples": found[None] / total}
 
 
 def introduce(network: Network, newcomers: Sequence[Machine], known: Sequence[Machine]) -> None:
@@ -38,9 +63,18 @@ def introduce(network: Network, newcomers: Sequence[Machine], known: Sequence[Ma
         machine.side = chosen[0].side
 
 
+def join_through(seed: Machine, newcomers: Sequence[Machine]) -> None:
+    """As with `--join`: each calls the seed at once, and again while it knows nobody."""
+    for machine in newcomers:
+        if machine is not seed:
+            machine.side = seed.side
+            machine.node.newscast.sample = [seed.contact]
+            machine.node.join(Contact(b"", seed.address))
+
+
 class EventWorld(World):
     name = "the event engine"
-    can = PEER_EVENTS | NETWORK_EVENTS | {"cheats"}
+    can = PEER_EVENTS | NETWORK_EVENTS | OPEN_NETWORK_EVENTS | {"cheats"}
 
     def __init__(self, plan: Plan, conditions: EventEngine) -> None:
         if plan.peak > MAX_PEERS:
@@ -51,6 +85,8 @@ class EventWorld(World):
         self.network.failed = log_failure
         self._plan = plan
         self._conditions = conditions
+        self._gang = Gang()
+        self._hosts: dict[str, Hosts | None] = {}  # By role.
 
     def describe(self) -> Mapping[str, Any]:
         return {"engine": "event", **dataclasses.asdict(self._conditions)}
@@ -59,7 +95,7 @@ class EventWorld(World):
     async def running(self) -> AsyncIterator[None]:
         for role, count in self._plan.census.items():
             await self._boot(count, self._plan.founders(role), role)
-        introduce(self.network, self._all(), self._all())
+        self._introduce(self._all(), self._all())
         yield
 
     async def snapshot(self, cycle: int) -> Snapshot:
@@ -71,12 +107,27 @@ class EventWorld(World):
 
     async def add(self, count: int, role: str) -> None:
         known = self._all()
-        introduce(self.network, await self._boot(count, self._plan.defectors(), role), known)
+        self._introduce(await self._boot(count, self._plan.defectors(), role), known)
+
+    async def place(self, role: str, hosts: int | None, ipv6: bool) -> None:
+        self._hosts[role] = Hosts(self.network.addresses, hosts, ipv6) if hosts else None
+
+    async def arrive(self, count: int) -> None:
+        newcomers = await self._boot(count, self._plan.cooperators(), "honest")
+        join_through(self._honest()[0], newcomers)
+        self._gang.newcomers = [machine.contact for machine in newcomers]
 
     async def kill(self, count: int, role: str) -> None:
         candidates = [machine for machine in self._all() if machine.role == role]
         for machine in self.network.rng.sample(candidates, count):
             self.network.kill(machine)
+        self._brief_gang()
+
+    async def replace(self, count: int, leaving: str, joining: str) -> None:
+        sleeps_until = self._gang.sleeps_until
+        await super().replace(count, leaving, joining)
+        if leaving == joining:  # Sleepers that take new identities stay awake.
+            self._gang.sleeps_until = sleeps_until
 
     async def reset(self, share: float) -> None:
         for machine in self._some(share):
@@ -101,12 +152,38 @@ class EventWorld(World):
         self.network.delay = self._conditions.delay + cycles
 
     async def _boot(self, count: int, blueprints: Sequence[Blueprint], role: str) -> list[Machine]:
-        machines = []
+        network, hosts, machines = self.network, self._hosts.get(role), []
+        framed = self._honest() if role == "impostor" else []
+        if role == "sleeper":
+            self._gang.sleeps_until = network.now + SLEEP
         for number in range(1, count + 1):
-            machines.append(self.network.add(blueprints, role))
+            address = hosts.next() if hosts else b""
+            claim = beside(network.rng, network.rng.choice(framed).contact) if framed else b""
+            machines.append(network.add(blueprints, role, address=address, claim=claim))
             if number % SLICE == 0:
                 await trio.lowlevel.checkpoint()
+        self._brief_gang()
         return machines
+
+    def _introduce(self, newcomers: Sequence[Machine], known: Sequence[Machine]) -> None:
+        if self._conditions.one_seed:
+            join_through(self._honest()[0], newcomers)
+        else:
+            introduce(self.network, newcomers, known)
+
+    def _brief_gang(self) -> None:
+        gang, members = self._gang, []
+        for machine in self._all():
+            if isinstance(machine.node, GangNode):
+                machine.node.gang = gang
+                members.append(machine)
+        gang.members = [machine.contact for machine in members]
+        gang.recommended = [machine.contact for machine in members if machine.role != "decoy"]
+        gang.targets = [machine.contact for machine in self._honest()] if members else []
+
+    def _honest(self) -> list[Machine]:
+        """The oldest first."""
+        return [machine for machine in self._all() if machine.role == "honest"]
 
     def _all(self) -> list[Machine]:
         return list(self.network.machines.values())

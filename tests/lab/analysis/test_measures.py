@@ -63,12 +63,14 @@ def brute_force(peers):
         "one_sided_links": sum(map(len, listed.values())) - 2 * network.number_of_edges(),
     }
     if len(honest) < len(peers):
+        apart = max(nx.connected_components(network.subgraph(honest)), key=len, default=())
         expected |= {
             "honest_cooperation": share(name in cooperators for name in honest),
             "honest_ccp": share(pair in cooperative for pair in combinations(sorted(honest), 2)),
             "honest_largest_component": max(
                 share(name in part for name in honest) for part in nx.connected_components(network)
             ),
+            "honest_only_component": share(name in apart for name in honest),
             "liar_links": share(b not in honest for a in honest for b in network[a]),
         }
     return expected

@@ -122,7 +122,7 @@ def test_the_command_prints_no_control_characters_from_the_file(file, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == "overlay \\x1b[2J, cycle 2"
     assert ["CCP", "0.333"] in [line.split() for line in lines]
-    assert lines[-1].split() == ["links", "to", "liars", "100.0%"]
+    assert lines[-1].split() == ["hostile", "links", "100.0%"]
 
 
 def test_the_manuals_example_measures_as_it_says(file, capsys):

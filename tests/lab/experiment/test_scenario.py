@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from slacerd.errors import InputError
+from slacerd.lab.cheats import ROLES
 from slacerd.lab.experiment.scenario import KEYS, MAX_EVENTS, read_scenario
 
 ROOT = Path(__file__).parents[3]
@@ -61,6 +62,13 @@ def test_joins_bound_the_number_of_peers(read):
     assert scenario.peak(100) == 300
 
 
+def test_the_share_of_an_attack_is_of_all_peers_once_it_has_begun(read):
+    attack = "at = 1, do = 'attack', role = 'hub', share = 0.3, hosts = 2"
+    scenario = read(events(attack, "at = 2, do = 'arrive', count = 5"))
+    assert timetable(scenario) == [(1, "attack 30% (hubs on 2 /24)"), (2, "arrive 5")]
+    assert scenario.peak(70) == 105
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_windows_means_the_same(read, encoding):
     text = 'count_from = "goal"\r\n[[event]]\r\nat = 5\r\ndo = "cut"\r\n'
@@ -69,6 +77,7 @@ def test_a_file_from_windows_means_the_same(read, encoding):
 
 
 CUT = "at = 1, do = 'cut'"
+HUBS = "at = 1, do = 'attack', role = 'hub'"
 
 
 @pytest.mark.parametrize(
@@ -97,6 +106,14 @@ CUT = "at = 1, do = 'cut'"
         (events("at = 1, do = 'kill', share = 1"), "no peer would be left"),
         (events("at = 1, do = 'replace', share = 1, role = 'liar'"), "no peer would be left"),
         (events("at = 1, do = 'partition', share = 1"), "needs two sides"),
+        (events("at = 1, do = 'attack', count = 3"), "has no `role`"),
+        (events("at = 1, do = 'attack', count = 3, role = 'honest'"), "do not attack"),
+        (events(HUBS), "with `share` or `count`"),
+        (events(f"{HUBS}, count = 3, share = 0.1"), "give just one"),
+        (events(f"{HUBS}, share = 1"), "give at most 0.9"),
+        (events(f"{HUBS}, count = 3, hosts = 0"), "between 1 and"),
+        (events(f"{HUBS}, count = 3, ipv6 = true"), "add `hosts`"),
+        (events("at = 1, do = 'arrive', share = 0.1"), "has no `count`"),
         (events("at = 1, do = 'heal'"), "put a partition before it"),
         (events("at = 1, do = 'partition'", "at = 2, do = 'partition'"), "heal the earlier one"),
         (
@@ -118,7 +135,7 @@ def test_a_bad_file_is_refused_in_one_line_that_names_it(read, text, complaint):
 def test_the_manual_has_every_event_and_every_shipped_scenario(read):
     manual = (ROOT / "docs" / "scenarios.md").read_text()
     assert len(SHIPPED) > 5
-    for name in [*KEYS, *(path.name for path in SHIPPED)]:
+    for name in [*KEYS, *ROLES, *(path.name for path in SHIPPED)]:
         assert f"| `{name}`" in manual
     for path in SHIPPED:
         assert read_scenario(path).from_goal

@@ -1,0 +1,114 @@
+"""How friendships hold, against their targets: `python -m bench.attacks [CASE...]`.
+
+The hostile cases are the files in scenarios/attacks/, and bench/friendships.py has the others. All
+run in the event engine, so a seed fixes each figure on any machine. The exit status is 1 if a
+target is missed.
+"""
+
+import argparse
+import gc
+import json
+import sys
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+
+import trio
+
+from bench import friendships
+from bench.trial import ROOT, Figure, Trial
+from slacerd.lab.experiment.director import SHIFT
+
+SCENARIOS = {path.stem: path for path in sorted((ROOT / "scenarios/attacks").glob("*.toml"))}
+FULL = [(300, seed) for seed in range(5)] + [(1000, 0)]
+END = 50  # Thirty cycles after the attack begins, and fifteen after the newcomers arrive.
+# These never defect, so links to them break no rule. The honest must still find each other.
+PATIENT = {"squatters", "idlers", "ring"}
+
+
+async def attack(name, peers, seed, rules="steady"):
+    """The figures of one scenario, with so many honest peers at the start."""
+    given = {"scenario": SCENARIOS[name], "encrypt": name == "impostors"}
+    async with Trial.open(peers, seed, rules=rules, **given) as trial:
+        lately = []  # A shifter does most harm when new, and at the end it is five cycles old.
+        for cycle in range(END - SHIFT + 1, END + 1):
+            await trial.run(cycle)
+            seen = trial.look()
+            lately.append(seen.links_to(seen.defectors))
+    patient = name in PATIENT
+    newcomers = seen.born_after(1)
+    return [
+        Figure("cooperation", seen.cooperation, at_least=0.99),
+        Figure("component", seen.component(), at_least=0.99),
+        Figure("links to defectors", seen.links_to(seen.defectors), below=0.01),
+        Figure("the same, peak of five cycles", max(lately), worst=max),
+        Figure("hostile links", seen.links_to(~seen.honest), worst=max),
+        Figure("hostile samples", seen.snapshot.extra["hostile_samples"], worst=max),
+        Figure("dead samples", seen.snapshot.extra["dead_samples"], worst=max),
+        Figure("newcomers in it", seen.component(newcomers), at_least=0.99 if patient else 1),
+        Figure("two honest friends", seen.befriended(2), at_least=0.99 if patient else None),
+        Figure("newcomers with two", seen.befriended(2, newcomers), 0.99 if patient else None),
+        Figure("honest groups refused", trial.honest_groups_refused(), at_most=0),
+    ]
+
+
+def perform(name, peers, seed, rules):
+    gc.set_threshold(50_000)
+    if name in SCENARIOS:
+        return trio.run(attack, name, peers, seed, rules)
+    return trio.run(friendships.CASES[name], peers, seed, rules)
+
+
+def runs(names, sizes):
+    """The case, size and seed of each run. The small networks are tried once for each seed."""
+    first = sizes[0][0]
+    for peers, seed in sizes:
+        for name in names:
+            yield name, peers, seed
+            if peers == first:
+                yield from ((name, small, seed) for small in friendships.SMALL.get(name, ()))
+
+
+def report(results):
+    """Each figure at its worst over the seeds. Returns how many targets were missed."""
+    missed = 0
+    for (name, peers), seeds in sorted(results.items()):
+        print(f"\n{name}, {peers:,} peers, the worst of {len(seeds)}")
+        for figures in zip(*seeds, strict=True):
+            worst = Figure.worst_of(figures)
+            misses = sum(not figure.met for figure in figures)
+            missed += misses > 0
+            verdict = f"MISSED in {misses}" if misses else "met" if worst.target else ""
+            print(f"  {worst.name:<32}{worst.value:>8.4g}   {worst.target:<16}{verdict}".rstrip())
+    return missed
+
+
+def main():
+    known = [*friendships.CASES, *SCENARIOS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(known))
+    parser.add_argument("--rules", choices=("steady", "paper"), default="steady")
+    parser.add_argument("--peers", type=int, help="Default: five seeds at 300, and one at 1,000.")
+    parser.add_argument("--seeds", type=int, nargs="+", help="With --peers. Default: 0.")
+    parser.add_argument("--jobs", type=int, default=1, help="Processes to run at once.")
+    given = parser.parse_args()
+    if unknown := [name for name in given.cases if name not in known]:
+        parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(known)}")
+    if (given.peers is not None and given.peers < 20) or given.jobs < 1:
+        parser.error("give at least 20 --peers, and at least 1 for --jobs")
+    chosen = [(given.peers or 300, seed) for seed in given.seeds or [0]]
+    wanted = list(runs(given.cases or known, chosen if given.peers or given.seeds else FULL))
+    wanted = list(dict.fromkeys(wanted))
+    results = defaultdict(list)
+    with ProcessPoolExecutor(given.jobs) as pool:
+        done = pool.map(perform, *zip(*wanted, strict=True), [given.rules] * len(wanted))
+        for (name, peers, seed), figures in zip(wanted, done, strict=True):
+            results[name, peers].append(figures)
+            line = {"case": name, "peers": peers, "seed": seed}
+            line |= {figure.name: round(figure.value, 4) for figure in figures}
+            line["missed"] = [figure.name for figure in figures if not figure.met]
+            print(json.dumps(line), file=sys.stderr, flush=True)
+    sys.exit(1 if report(results) else 0)
+
+
+if __name__ == "__main__":
+    main()

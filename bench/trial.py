@@ -1,0 +1,126 @@
+"""For bench/attacks.py: one run of the event engine, what is seen in it, and its figures."""
+
+from collections.abc import Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from slacerd.lab.analysis.graph import degrees
+from slacerd.lab.analysis.measures import honest_component
+from slacerd.lab.experiment.director import Director
+from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.sim.settings import EventEngine
+from slacerd.lab.sim.world import EventWorld, look
+from slacerd.protocol.groups import host_group
+
+ROOT = Path(__file__).parents[1]
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+    below: float | None = None
+    worst: Callable = min  # For a figure without a target.
+
+    @property
+    def met(self):
+        return (
+            (self.at_least is None or self.value >= self.at_least)
+            and (self.at_most is None or self.value <= self.at_most)
+            and (self.below is None or self.value < self.below)
+        )
+
+    @property
+    def target(self):
+        bounds = {"at least": self.at_least, "at most": self.at_most, "below": self.below}
+        return "".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+
+    @staticmethod
+    def worst_of(figures):
+        first = figures[0]
+        worst = first.worst if first.at_most is None and first.below is None else max
+        return worst(figures, key=lambda figure: figure.value)
+
+
+class Seen:
+    """A snapshot, with the cycle in which each peer started. `among` narrows the honest peers."""
+
+    def __init__(self, snapshot, born):
+        self.snapshot, self.honest = snapshot, snapshot.honest
+        self._born = np.array([born[id] for id in snapshot.ids])
+        self.cooperation = float(snapshot.cooperative[self.honest].mean())
+        self.fewest_friends = int(degrees(snapshot.graph).min())
+        # A sleeper or a traitor counts even while it cooperates.
+        roles = snapshot.role or ["honest"] * len(snapshot)
+        self.defectors = ~np.isin(roles, ["honest", "squatter", "idler", "stalker", "decoy"])
+
+    def born_after(self, cycle):
+        return self._born > cycle
+
+    def component(self, among=True):
+        return float(honest_component(self.snapshot)[self.honest & among].mean())
+
+    def links_to(self, peers):
+        theirs = self.snapshot.graph[np.flatnonzero(self.honest)].indices
+        return float(peers[theirs].mean()) if len(theirs) else 0.0
+
+    def befriended(self, count, among=True):
+        """The share that have so many honest friends."""
+        friends = self.snapshot.graph @ self.honest.astype(int)
+        return float((friends[self.honest & among] >= count).mean())
+
+
+class Trial:
+    """Unless told otherwise, all cooperate and join through one seed, as daemons do."""
+
+    def __init__(self, given):
+        self.plan = Plan.pick(given)
+        self.world = EventWorld(self.plan, EventEngine.pick(given))
+        self.network = self.world.network
+        self.cycle = 0
+        self._director = Director(self.plan, self.world)
+        self._born = {}
+        self._groups, self._refused = set(), set()
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, peers, seed, **given):
+        usual = {"rules": "steady", "strategy": "cooperate", "one_seed": True}
+        trial = cls({"peers": peers, "seed": seed, **usual, **given})
+        async with trial.world.running():
+            yield trial
+
+    async def run(self, until):
+        while self.cycle < until:
+            if self.cycle:  # As in any experiment, events follow their cycle's snapshot.
+                await self._director.act(self.cycle, None)
+            self._note_peers()
+            self.cycle += 1
+            self.network.run(self.cycle)
+        self._note_peers()
+
+    def look(self, overlay=None):
+        return Seen(look(self.network, overlay or self.plan.overlay), self._born)
+
+    def sent(self):
+        return sum(machine.node.stats.packets_sent for machine in self.network.machines.values())
+
+    def honest_groups_refused(self):
+        """How many honest peers' host groups any honest peer has ever refused as liars."""
+        return len(self._groups & self._refused)
+
+    def _note_peers(self):
+        for machine in self.network.machines.values():
+            self._born.setdefault(machine.node.me.id.hex(), self.cycle)
+            if machine.role == "honest":
+                self._groups.add(host_group(machine.address))
+                for overlay in machine.node.overlays.values():
+                    self._refused.update(refused_groups(overlay))
+
+
+def refused_groups(overlay):
+    return ()
