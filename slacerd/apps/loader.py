@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from slacerd.apps.dilemma import Payoffs
-from slacerd.apps.settings import Sharing, Sidecar
+from slacerd.apps.settings import Publishing, Sharing, Sidecar
 from slacerd.errors import InputError
 from slacerd.protocol.application import Application
 from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS
@@ -21,7 +21,10 @@ BUILT_IN = {
     "pd": "slacerd.apps.dilemma:Dilemma",
     "share": "slacerd.apps.share.app:Share",
     "external": "slacerd.apps.external:External",
+    "pubsub": "slacerd.apps.pubsub.app:PubSub",
 }
+# `--app KIND:NAME` runs one of these under a name of its own, which may be any but those listed.
+RENAMED = {"external": ("pd", "share", "external"), "pubsub": tuple(BUILT_IN)}
 # An experiment has no users, so these stand in for them.
 WORKLOADS = {"share": "slacerd.apps.share.workload:Workload"}
 ENTRY_POINTS = "slacerd.apps"
@@ -35,7 +38,7 @@ class Applications(Settings):
 
     app: tuple[str, ...] = setting(
         ("pd",),
-        "An application: pd, share, external, external:NAME, an installed plug-in, "
+        "An application: pd, pubsub[:NAME], share, external[:NAME], an installed plug-in, "
         "or module:Class. Repeat for more.",
         metavar="NAME",
         section="first",
@@ -51,7 +54,7 @@ class Applications(Settings):
 
 
 # Every command that starts peers takes these.
-GROUPS: tuple[type[Settings], ...] = (Applications, Rules, Payoffs, Sharing, Sidecar)
+GROUPS: tuple[type[Settings], ...] = (Applications, Rules, Payoffs, Publishing, Sharing, Sidecar)
 
 
 def blueprints(given: Mapping[str, Any], *, cooperating: bool) -> list[Blueprint]:
@@ -92,8 +95,9 @@ def load(name: str | type[Application]) -> type[Application]:
     """A program that embeds a peer may give the class itself."""
     if not isinstance(name, str):
         return _checked(getattr(name, "__name__", repr(name)), name)
-    if name.startswith("external:"):
-        return _sidecar(name.removeprefix("external:"))
+    kind, colon, own_name = name.partition(":")
+    if colon and kind in RENAMED:
+        return _renamed(kind, own_name)
     place = BUILT_IN.get(name) or _locate(name)
     try:
         app = pkgutil.resolve_name(place)
@@ -125,14 +129,15 @@ def _checked(name: str, app: object) -> type[Application]:
     return app
 
 
-def _sidecar(name: str) -> type[Application]:
-    """`external` under a name of its own, so that unrelated programs do not meet."""
-    if not re.fullmatch(rf"[\w.-]{{1,{MAX_NAME}}}", name) or name in BUILT_IN:
+def _renamed(kind: str, name: str) -> type[Application]:
+    """A built-in application under a name of its own, so that unrelated programs do not meet."""
+    if not re.fullmatch(rf"[\w.-]{{1,{MAX_NAME}}}", name) or name in RENAMED[kind]:
         raise InputError(
-            f"--app external:NAME takes 1 to {MAX_NAME} letters, digits, dots or dashes, "
+            f"--app {kind}:NAME takes 1 to {MAX_NAME} letters, digits, dots or dashes, "
             f"other than a built-in name; not {name!r:.80}"
         )
-    return type("External", (load("external"),), {"name": name})
+    app = load(kind)
+    return type(app.__name__, (app,), {"name": name})
 
 
 def _locate(name: str) -> str:

@@ -1,0 +1,262 @@
+"""The `pubsub` application: what programs call, and the tables that route what friends send.
+
+The plain methods are the state machine, which the event engine runs too. The async ones add only
+waiting, and must be called in the peer's own trio thread.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NoReturn
+
+import trio
+
+from slacerd.apps.pubsub import formats
+from slacerd.apps.pubsub.context import Context
+from slacerd.apps.pubsub.feed import Batch, Feed
+from slacerd.apps.pubsub.formats import PLAIN, Malformed, Message
+from slacerd.apps.pubsub.friends import Friend, Friends
+from slacerd.apps.pubsub.relay import Forged, Relay
+from slacerd.apps.pubsub.stats import Stats
+from slacerd.apps.pubsub.store import Store
+from slacerd.apps.pubsub.streams import Held
+from slacerd.apps.settings import PUBLISH_PATIENCE, Publishing
+from slacerd.errors import SlacerdError
+from slacerd.protocol.address import Contact
+from slacerd.protocol.application import Application, Change, Host
+
+SHORTEST_TICK, LONGEST_TICK = 0.05, 0.5  # Seconds. Between these it is a quarter of a cycle.
+# Content if half of its interactions go well. A cooperator that had none has no reason to move.
+ASPIRATION, IDLE_ASPIRATION = 0.5, -1.0
+
+
+class Busy(SlacerdError):
+    """The message was not published, and may be published again later."""
+
+
+class PubSub(Application):
+    name = "pubsub"
+    aspiration = IDLE_ASPIRATION
+
+    def __init__(self, host: Host, settings: Mapping[str, Any]) -> None:
+        super().__init__(host, settings)
+        self.settings = chosen = Publishing.pick(settings)
+        # A program sets this to refuse messages: those for which it is false go no further.
+        self.accept: Callable[[Message], bool] | None = None
+        self.stats = Stats()
+        self.feed = Feed()
+        self.friends = Friends(host, chosen.pubsub_rate, self.stats)
+        self.store = Store(chosen, host.cycle, self._leaving)
+        tick = min(max(host.cycle / 4, SHORTEST_TICK), LONGEST_TICK)
+        cooperating = self.cooperative(host.strategy)
+        self.context = Context(
+            host, self.friends, self.store, self.stats, tick, self._wake, cooperating
+        )
+        prefix = formats.signing_prefix(self.name)
+        self.relay = relay = Relay(
+            self.context, prefix, chosen.pubsub_rate, self._accepts, self._deliver, self._lose
+        )
+        # What is done with each kind of frame, of request and of delivered message.
+        self.frames: dict[int, Callable[[Friend, bytes], None]] = {
+            formats.PUSH: partial(relay.on_body, pushed=True),
+            formats.BODY: partial(relay.on_body, pushed=False),
+            formats.ANNOUNCE: relay.on_announce,
+            formats.OFFER: partial(relay.on_announce, live=False),
+            formats.WANT: relay.fetcher.on_want,
+            formats.FOLLOW: relay.tree.on_follow,
+            formats.UNFOLLOW: relay.tree.on_unfollow,
+            formats.HEADS: relay.catch_up.on_heads,
+            formats.LIST: relay.catch_up.on_list,
+        }
+        self.requests: dict[int, Callable[[Friend, bytes], bytes | None]] = {
+            formats.COMPARE: relay.catch_up.on_compare,
+            formats.TEST: self._on_test,
+            formats.CHECK: relay.conduct.answer_check,
+        }
+        self.kinds: dict[int, Callable[[Held], None]] = {PLAIN: self._to_subscribers}
+        self._phase = host.rng.random() * tick  # Or friends would announce at the same moment.
+        self._ticking = False
+        self._turn = trio.StrictFIFOLock()
+        host.watch(self._changed)
+
+    # For programs.
+
+    async def publish(self, topic: str, payload: bytes, to: str | None = None) -> str:
+        """Returns the message's id. It waits for the network, and raises Busy if that is stuck."""
+        formats.check_topic(topic)
+        payload = formats.check_payload(payload)
+        if to is not None:
+            raise SlacerdError("this peer cannot send to one id; leave out --to")
+        outlet = self.relay.outlet
+        async with self._turn:
+            with trio.move_on_after(PUBLISH_PATIENCE):
+                while (delay := outlet.delay()) or outlet.congested:
+                    await trio.sleep(delay or self.context.tick / 8)
+            return self.publish_nowait(topic, payload)
+
+    def publish_nowait(self, topic: str, payload: bytes) -> str:
+        """Returns the message's id, or raises Busy."""
+        formats.check_topic(topic)
+        return self.broadcast(PLAIN, topic, formats.check_payload(payload)).id.hex()
+
+    async def messages(self, topic: str, cursor: str | None = None, wait: float = 0) -> Batch:
+        """The topic's messages after the cursor. If there are none, waits so many seconds."""
+        return await self.feed.wait(topic, cursor, wait)
+
+    async def drain(self) -> None:
+        """Wait until a friend has taken each of this peer's messages. It has no time limit."""
+        while self.relay.outlet.untaken:
+            await trio.sleep(self.context.tick / 8)
+
+    def broadcast(self, kind: int, topic: str, payload: bytes) -> Held:
+        """Sign and send a message of any kind. Raises Busy."""
+        outlet, now = self.relay.outlet, self.host.now
+        if outlet.congested:
+            who = "friends have not taken" if self.friends.by_id else "no friend is there to take"
+            raise Busy(
+                f"not published: {who} this peer's last {len(outlet.untaken):,} messages; "
+                "see `slacerd status`, and publish it again later"
+            )
+        if outlet.delay():
+            raise Busy(
+                f"not published: this peer is over its --pubsub-rate of "
+                f"{self.settings.pubsub_rate:g} a second; publish more slowly"
+            )
+        held = outlet.draft(kind, topic, payload, now)
+        if not self._accepts(held):
+            raise SlacerdError("not published: this peer's own `accept` refuses the message")
+        outlet.commit(held, now)
+        self.stats.published += kind == PLAIN
+        self.relay.keep(held, now)
+        self.flush()
+        return held
+
+    # From the engine.
+
+    def on_note(self, peer: Contact, payload: bytes) -> None:
+        self.stats.bytes_received += len(payload)
+        friend = self.friends.by_id.get(peer.id)
+        if friend is None:
+            self.stats.drops["from_stranger"] += 1
+            return
+        friend.contact = peer
+        try:
+            for kind, data in formats.frames(payload):
+                if handler := self.frames.get(kind):
+                    handler(friend, data)
+                else:
+                    self.stats.drops["unknown_kind"] += 1
+        except Malformed as fault:
+            self._expel(friend, fault)
+        self.flush()
+
+    def on_request(self, friend: Contact, payload: bytes) -> bytes | None:
+        self.stats.bytes_received += len(payload)
+        asker, answer = self.friends.by_id[friend.id], None
+        try:
+            if handler := self.requests.get(payload[0] if payload else 0):
+                answer = handler(asker, payload[1:])
+            else:
+                self.stats.drops["unknown_kind"] += 1
+        except Malformed as fault:
+            self._expel(asker, fault)
+        self.flush()
+        self.stats.bytes_sent += len(answer or b"")
+        return answer
+
+    def on_reply(
+        self, friend: Contact, payload: bytes | None, context: Callable[[bytes | None], None]
+    ) -> None:
+        self.stats.bytes_received += len(payload or b"")
+        try:
+            context(payload)
+        except Malformed as fault:
+            if sender := self.friends.by_id.get(friend.id):
+                self._expel(sender, fault)
+        self.flush()
+
+    def on_cycle(self) -> None:
+        relay, now = self.relay, self.host.now
+        relay.outlet.new_cycle(now)
+        self.store.expire(now)
+        relay.catch_up.new_cycle()
+        relay.conduct.new_cycle()
+        idle = self.context.passing_on and not relay.conduct.judged
+        self.aspiration = IDLE_ASPIRATION if idle else ASPIRATION
+        self.flush()
+
+    def flush(self) -> None:
+        """Send what the last input has caused. Every entry point ends with this."""
+        self.relay.fetcher.flush()
+        self.friends.flush()
+
+    def _changed(self, change: Change) -> None:
+        if change.friend is None:
+            self.context.passing_on = self.cooperative(change.strategy)
+        elif change.kind == "link":
+            friend = self.friends.add(change.friend)
+            self.relay.catch_up.meet(friend)
+            self.relay.conduct.meet(friend)
+        else:
+            friend = self.friends.by_id[change.friend.id]
+            self.relay.tree.forget(friend)
+            self.friends.remove(friend)
+
+    def _on_test(self, friend: Friend, data: bytes) -> bytes:
+        answer = self.relay.conduct.answer_test(friend, data)
+        self.relay.on_announce(friend, data, live=False)
+        return answer
+
+    def _expel(self, friend: Friend, fault: Malformed) -> None:
+        self.stats.drops["forged" if isinstance(fault, Forged) else "malformed"] += 1
+        self.host.credit(0.0, friend.contact, refused=True)
+        self.host.drop(friend.contact)
+
+    def _wake(self) -> None:
+        if not self._ticking:
+            self._ticking, tick = True, self.context.tick
+            delay = (self._phase - self.host.now) % tick
+            self.host.call_later(delay if delay > tick / 16 else delay + tick, self._tick)
+
+    def _tick(self) -> None:
+        self._ticking = False
+        self.relay.tree.tick()
+        self.relay.catch_up.tick(self.host.now)
+        self.flush()
+
+    # Towards subscribers.
+
+    def _accepts(self, held: Held) -> bool:
+        try:
+            if self.accept is None or held.kind != PLAIN or self.accept(held.message()):
+                return True
+        except Exception as error:
+            # Raised later, it is logged like any application's fault, and cuts no work short.
+            if not self.stats.drops["accept_failed"] % 100:
+                self.host.call_later(0, partial(_throw, error))
+            self.stats.drops["accept_failed"] += 1
+        else:
+            self.stats.drops["refused"] += 1
+        return False
+
+    def _deliver(self, messages: list[Held]) -> None:
+        for held in messages:
+            if held.signed and (handler := self.kinds.get(held.kind)):
+                handler(held)
+
+    def _to_subscribers(self, held: Held) -> None:
+        self.stats.delivered += held.hops > 0
+        self.feed.add(held)
+
+    def _lose(self, count: int) -> None:
+        self.stats.missed += count
+        self.feed.lose(count)
+
+    def _leaving(self, held: Held) -> None:
+        if held.number > held.stream.next:
+            self.relay.catch_up.skip(held, self.host.now)
+        if held.position >= 0:
+            self.feed.remove(held)
+
+
+def _throw(error: Exception) -> NoReturn:
+    raise error

@@ -1,0 +1,213 @@
+"""Judging friends: passing messages on is the cooperative act.
+
+- A friend *brings* a message if it tells us of it before we tell it. Each cycle in which it brings
+  one of another origin is a good interaction, and clears its record.
+- A friend that has brought nothing for a while is *tested*: a message is hidden from it for two
+  cycles, and it is then asked whether it had that message. If it had, it kept silent.
+- A friend that announces and has sent no message is *checked*: it is asked for one of them.
+- Only a friend's own answer counts towards a refusal, and several in a row are needed. Silence,
+  which a poor link can cause, counts in a tested friend's favour.
+- A friend that never has what several others bring may be lying, or may have no other friend. It
+  loses the link, but is not reported as having refused.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from weakref import WeakKeyDictionary
+
+from slacerd.apps.pubsub import formats, limits
+from slacerd.apps.pubsub.context import Context
+from slacerd.apps.pubsub.formats import CHECK, ENTRY, TEST
+from slacerd.apps.pubsub.friends import Friend
+from slacerd.apps.pubsub.streams import Held
+from slacerd.apps.pubsub.tree import Tree
+
+SERVED, REFUSED = 1.0, 0.0  # Payoffs.
+HAD, LACKED = b"\1", b"\0"
+
+HIDDEN_FOR = 2  # Cycles.
+# Failed tests in a row. Whatever the loss, an honest friend fails at most a fifth of those that
+# are decided, so it fails six in a row less than once in 15,000.
+MAX_STRIKES = 6
+WIDESPREAD = 2  # Friends that brought a message, for it to be odd that another lacks it.
+# Messages without one from a friend before it is tested. Hiding one from a child delays it, so
+# that is done later, only in a mesh, and half as often after each test that it does not fail.
+QUIET, QUIET_CHILD, QUIETEST_CHILD = 3, 32, 1024
+MESH = 3  # Friends.
+
+CHECK_EVERY = 40  # Messages received for each check on an unsuspected friend, as it costs a body.
+CHECKED_AGAIN = 100  # Cycles.
+MAX_DENIED, MAX_IGNORED = 3, 12  # Checks in a row.
+
+
+@dataclass(slots=True)
+class Record:
+    quiet_since: int = 0  # The count of messages when it last brought one.
+    child_patience: int = QUIET_CHILD
+    era: int = 0  # Goes up when it brings a message, which voids the tests that are under way.
+    silent: int = 0  # Tests in which it had the message,
+    lacking: int = 0  # and in which it lacked a widespread one.
+    denied: int = 0  # Checks that it answered without the message,
+    ignored: int = 0  # and that it did not answer.
+    checked: int = -CHECKED_AGAIN  # The cycle.
+
+
+class Conduct:
+    def __init__(
+        self, context: Context, tree: Tree, on_body: Callable[[Friend, bytes], None]
+    ) -> None:
+        self.judged = False  # Whether the last cycle had any interaction.
+        self._context = context
+        self._tree = tree
+        self._on_body = on_body
+        self._records: WeakKeyDictionary[Friend, Record] = WeakKeyDictionary()
+        self._due: dict[Friend, Record] = {}  # To be tested with the next message that suits.
+        self._tests: list[tuple[int, Friend, int, Held]] = []  # Each with its last cycle and era.
+        self._messages = 0
+        self._checked_at = 0  # The count of messages.
+        self._cycle = 0
+
+    def meet(self, friend: Friend) -> None:
+        self._records.setdefault(friend, Record(quiet_since=self._messages))
+
+    def observe(self, held: Held, now: float) -> None:
+        """A new message is about to be passed on. It may be hidden from friends under test."""
+        self._messages += 1
+        if not self._due or now - held.born > self._context.tick:
+            return
+        me, stream, delayed = self._context.host.me.id, held.stream, False
+        for friend, record in list(self._due.items()):
+            id = friend.contact.id
+            # Two friends test with different messages, or each could make the other look silent.
+            if held.known & friend.bit or id == stream.origin or held.signed[0] % 2 == (me < id):
+                continue
+            if friend.bit & (stream.children | ~stream.informed):
+                patience = 0 if record.silent or record.lacking else record.child_patience
+                meshed = len(self._context.friends.by_id) >= MESH
+                if delayed or not meshed or self._messages - record.quiet_since < patience:
+                    continue
+                delayed = True
+                record.quiet_since = self._messages
+                record.child_patience = min(2 * record.child_patience, QUIETEST_CHILD)
+            del self._due[friend]
+            held.hidden |= friend.bit
+            self._tests.append((self._cycle + HIDDEN_FOR + 1, friend, record.era, held))
+
+    def new_cycle(self) -> None:
+        context, now = self._context, self._context.host.now
+        self._cycle += 1
+        self._due, self.judged = {}, False
+        unchecked = []
+        for friend in list(context.friends.by_id.values()):
+            record = self._records[friend]
+            if friend.served:
+                friend.served, record.checked = False, self._cycle
+                record.denied = record.ignored = 0
+            if friend.brought:
+                friend.brought, record.quiet_since = False, self._messages
+                record.era, record.silent, record.lacking = record.era + 1, 0, 0
+                if friend.timeouts or record.denied or record.ignored:
+                    self._check(friend)
+                else:
+                    self._credit(SERVED, friend)
+                    if self._cycle - record.checked >= CHECKED_AGAIN:
+                        unchecked.append(friend)
+            elif friend.timeouts and friend.announced:
+                self._check(friend)
+            elif self._messages - record.quiet_since >= QUIET and now - friend.since > context.tick:
+                self._due[friend] = record
+        if unchecked and self._messages - self._checked_at >= CHECK_EVERY:
+            self._checked_at = self._messages
+            self._check(context.host.rng.choice(unchecked))
+        self._end_tests()
+
+    # Tests.
+
+    def _end_tests(self) -> None:
+        ended = [test for test in self._tests if test[0] <= self._cycle]
+        self._tests = [test for test in self._tests if test[0] > self._cycle]
+        for _, friend, era, held in ended:
+            held.hidden &= ~friend.bit
+            if not friend.bit:
+                continue
+            passed, told = self._records[friend].era != era, held.known & friend.bit
+            held.known |= friend.bit
+            then = partial(self._tested, friend, era, held)
+            if told:  # Unless it has passed, it found the message by catching up from us.
+                then(LACKED)
+            elif passed:
+                self._context.friends.send_rows(friend, formats.ANNOUNCE, [held.entry])
+            else:
+                self._context.friends.ask(friend, TEST, held.entry, then)
+
+    def _tested(self, friend: Friend, era: int, held: Held, answer: bytes | None) -> None:
+        record = self._records[friend]
+        if record.era != era or friend.brought or not friend.bit:
+            return
+        if answer is None:
+            record.silent, record.lacking = max(0, record.silent - 1), max(0, record.lacking - 1)
+        elif answer == HAD:
+            record.silent += 1
+            self._credit(REFUSED)
+        elif held.bringers >= WIDESPREAD:
+            record.lacking += 1
+        if record.silent + record.lacking >= MAX_STRIKES:
+            self._dismiss(friend, refused=record.silent > record.lacking)
+
+    def answer_test(self, friend: Friend, data: bytes) -> bytes:
+        if len(data) != ENTRY.size:
+            raise formats.Malformed
+        held = self._context.store.held.get(data[: formats.ID_SIZE])
+        if held is None or not held.signed or held in self._tree.unannounced:
+            return LACKED
+        return HAD
+
+    # Checks.
+
+    def _check(self, friend: Friend) -> None:
+        id, friend.announced = friend.announced, b""
+        if id:
+            self._context.friends.ask(friend, CHECK, id, partial(self._checked, friend, id))
+
+    def _checked(self, friend: Friend, id: bytes, answer: bytes | None) -> None:
+        record = self._records[friend]
+        if answer and friend.bit and formats.id_of_body(answer) == id:
+            self._on_body(friend, answer)
+            friend.served = True
+        if friend.served or not friend.bit:
+            return
+        if answer is None:
+            record.ignored += 1
+        else:
+            record.denied += 1
+        if record.denied >= MAX_DENIED or record.ignored >= MAX_IGNORED:
+            self._dismiss(friend, refused=record.denied >= MAX_DENIED)
+
+    def answer_check(self, friend: Friend, data: bytes) -> bytes | None:
+        context, now = self._context, self._context.host.now
+        held = context.store.held.get(data)
+        if held is None or not context.gives(held):
+            return b""
+        if friend.service.share(now) <= 0:
+            return None
+        friend.service.spend(limits.cost(len(held.signed)), now)
+        return held.body(now)
+
+    # Verdicts.
+
+    def _dismiss(self, friend: Friend, refused: bool) -> None:
+        record = self._records[friend]
+        record.era += 1
+        # If it comes back, it starts half way to the next verdict.
+        record.silent, record.lacking = record.silent // 2, record.lacking // 2
+        record.denied = record.ignored = 0
+        self._context.stats.free_riders += 1
+        if refused:
+            self._credit(REFUSED, friend, refused=True)
+        elif self._context.passing_on:
+            self._context.host.drop(friend.contact)
+
+    def _credit(self, payoff: float, friend: Friend | None = None, refused: bool = False) -> None:
+        self.judged = True
+        self._context.host.credit(payoff, friend.contact if friend else None, refused)

@@ -1,0 +1,78 @@
+"""A peer's own messages: numbering, signing, and holding them until a friend has them.
+
+- Each run of a peer is a new stream, with a random epoch. So a restart needs no stored state and
+  no clock, and its messages cannot be taken for old ones.
+- A message does not age until a friend has *taken* it, and shows that by announcing it back.
+- A publisher must wait while it is over its rate, or while too much has not been taken.
+"""
+
+from itertools import islice
+
+from slacerd.apps.pubsub import formats, limits
+from slacerd.apps.pubsub.context import Context
+from slacerd.apps.pubsub.formats import MAX_NUMBER, OFFER, Header
+from slacerd.apps.pubsub.signing import Signer
+from slacerd.apps.pubsub.streams import Held, Stream
+
+# Bytes not yet taken. With the largest message, this stays within a friend's TCP queue. A peer
+# without friends may use a quarter of its store.
+MAX_UNTAKEN = 384 << 10
+REMINDED, MAX_REMINDERS = 3, 256  # Friends, and the messages that each is offered again in a cycle.
+
+
+class Outlet:
+    def __init__(self, context: Context, prefix: bytes, rate: float) -> None:
+        self.untaken: dict[Held, float] = {}  # With when each was published.
+        self._context = context
+        self._prefix = prefix
+        self._allowance = limits.Allowance(rate, rate * limits.OWN_BURST, context.host.now)
+        self._bytes = 0
+        # Made with the first message, since most peers of a large experiment publish none.
+        self._run: tuple[Signer, bytes, Stream] | None = None
+
+    @property
+    def congested(self) -> bool:
+        context = self._context
+        room = MAX_UNTAKEN if context.friends.by_id else context.store.capacity // 4
+        return self._bytes >= min(room, context.store.capacity // 4)
+
+    def delay(self) -> float:
+        """Seconds until the rate allows another message."""
+        return self._allowance.delay(self._context.host.now)
+
+    def draft(self, kind: int, topic: str, payload: bytes, now: float) -> Held:
+        """The next message. Nothing changes until it is given to `commit`."""
+        host = self._context.host
+        if self._run is None or self._run[2].highest == MAX_NUMBER:
+            signer, epoch = Signer(host.secret_key), host.rng.randbytes(8)
+            key = formats.stream_key(signer.public, epoch)
+            self._run = signer, epoch, self._context.store.open(key, host.me.id, b"", now)
+        signer, epoch, stream = self._run
+        number = stream.highest + 1
+        pause = now - stream.latest if number > 1 and not self.untaken else 0.0
+        header = Header(signer.public, epoch, number, pause, kind, topic)
+        unsigned = formats.pack_unsigned(header, payload)
+        signed = signer.sign(self._prefix + unsigned, host.rng.randbytes(64)) + unsigned
+        id = stream.key + number.to_bytes(4)
+        return Held(id, stream, number, kind, topic, signed, now, pause, hops=0, sender=b"")
+
+    def commit(self, held: Held, now: float) -> None:
+        self._allowance.spend(limits.cost(len(held.signed)), now)
+        self.untaken[held] = now
+        self._bytes += held.size
+
+    def taken(self, held: Held, now: float) -> None:
+        if self.untaken.pop(held, None) is not None:
+            self._bytes -= held.size
+            self._context.store.release(held, now)
+
+    def new_cycle(self, now: float) -> None:
+        context = self._context
+        late = [held for held, since in self.untaken.items() if now - since >= context.host.cycle]
+        for held in late:
+            held.born = held.stream.latest = now
+        if late:
+            friends = list(context.friends.by_id.values())
+            entries = [held.entry for held in islice(late, MAX_REMINDERS)]
+            for friend in context.host.rng.sample(friends, min(REMINDED, len(friends))):
+                context.friends.send_rows(friend, OFFER, entries)

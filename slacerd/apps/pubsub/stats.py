@@ -1,0 +1,18 @@
+"""What a `pubsub` peer counts about itself. Nothing in the protocol depends on these."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass(slots=True)
+class Stats:
+    published: int = 0
+    delivered: int = 0  # Messages of other origins that went to subscribers.
+    missed: int = 0
+    bodies: int = 0  # Whole messages received, duplicates included.
+    duplicates: int = 0
+    bytes_received: int = 0  # Of all notes, requests and replies.
+    bytes_sent: int = 0
+    free_riders: int = 0  # Friends dropped for not passing messages on.
+    # By reason. Every reason is a literal in the source, which bounds the table.
+    drops: Counter[str] = field(default_factory=Counter)

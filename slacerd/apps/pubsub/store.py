@@ -1,0 +1,153 @@
+"""The messages that a peer keeps for others to catch up on, and the streams that it remembers.
+
+- A message is kept until it is `window` seconds old, counted from its publication. Its age travels
+  with it, so newcomers cannot keep it alive for ever.
+- When messages outgrow their memory, the friend that brought the most gives up the oldest of its
+  largest origin. So a flood evicts only itself. Streams are evicted by friend in the same way.
+- A stream is remembered for a day after its last message has gone, to refuse replays.
+- A peer's own message is pinned until a friend has taken it.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from weakref import WeakValueDictionary
+
+from slacerd.apps.pubsub import limits
+from slacerd.apps.pubsub.formats import BUCKETS, MAX_NUMBER
+from slacerd.apps.pubsub.limits import Allowance
+from slacerd.apps.pubsub.streams import Held, Stream
+from slacerd.apps.settings import Publishing
+
+MAX_STREAMS = 16_384
+REMEMBERED = 24 * 3600.0  # Seconds.
+# However old a message is said to be, it stays for this share of the window: we announce it, so we
+# must be able to send it.
+SHORTEST_STAY = 0.1
+SLACK = 1 / 16  # The share that one eviction frees, so that its cost is spread over many messages.
+
+
+class Store:
+    def __init__(self, settings: Publishing, cycle: float, leaving: Callable[[Held], None]) -> None:
+        """`leaving` is called with each message before it goes."""
+        self.held: dict[bytes, Held] = {}  # By id.
+        self.streams: dict[bytes, Stream] = {}  # By key, the oldest first.
+        self.empty: dict[Stream, float] = {}  # When each lost its last message, the earliest first.
+        self.bytes = 0
+        self.window = settings.pubsub_window
+        self.capacity = settings.pubsub_memory << 20
+        # For each bucket, the weighted sum of the highest numbers of the streams that hold any.
+        self._sums = [0] * BUCKETS
+        self._rate = settings.pubsub_rate * limits.ORIGIN_RATE
+        self._allowances: WeakValueDictionary[bytes, Allowance] = WeakValueDictionary()
+        self._slot = min(cycle, self.window * SHORTEST_STAY)  # Seconds.
+        self._timetable: defaultdict[int, dict[Held, None]] = defaultdict(dict)
+        self._leaving = leaving
+
+    def digests(self) -> list[int]:
+        return [total & MAX_NUMBER for total in self._sums]
+
+    def allowance(self, origin: bytes, now: float) -> Allowance:
+        fresh = Allowance(self._rate, self._rate * limits.BURST, now)
+        return self._allowances.setdefault(origin, fresh)
+
+    def open(self, key: bytes, origin: bytes, introducer: bytes, now: float) -> Stream:
+        if len(self.streams) >= MAX_STREAMS:
+            self._evict_streams(now)
+        stream = self.streams[key] = Stream(key, origin, self.allowance(origin, now), introducer)
+        return stream
+
+    def add(self, held: Held) -> None:
+        """It is pinned until `release` is called."""
+        stream = held.stream
+        counted = stream.highest if stream.held else 0
+        if not counted:
+            self.empty.pop(stream, None)
+        if held.number > stream.highest:
+            stream.highest, stream.latest = held.number, held.born
+        self._sums[stream.bucket] += stream.weight * (stream.highest - counted)
+        self.held[held.id] = stream.held[held.number] = held
+        self.bytes += held.size
+
+    def release(self, held: Held, now: float) -> None:
+        end = max(held.born + self.window, now + self.window * SHORTEST_STAY)
+        held.expiry = int(end / self._slot) + 1
+        self._timetable[held.expiry][held] = None
+
+    def expire(self, now: float) -> None:
+        for slot in sorted(slot for slot in self._timetable if slot * self._slot <= now):
+            for held in list(self._timetable[slot]):
+                self._remove(held, now)
+            del self._timetable[slot]
+        while self.empty:
+            stream, since = next(iter(self.empty.items()))
+            if now - since < REMEMBERED:
+                break
+            self._forget(stream, now)
+
+    def trim(self, now: float) -> int:
+        """Make room. Returns how many messages that cost."""
+        before = len(self.held)
+        senders: dict[bytes, dict[bytes, list[Held]]] = defaultdict(lambda: defaultdict(list))
+        for held in self.held.values():
+            if held.expiry >= 0:
+                senders[held.sender][held.stream.origin].append(held)
+        shares = (_largest_first(map(_oldest_first, each.values())) for each in senders.values())
+        for held in _largest_first(shares)[1]:
+            if self.bytes <= self.capacity * (1 - SLACK):
+                break
+            self._remove(held, now)
+        return before - len(self.held)
+
+    def _remove(self, held: Held, now: float) -> None:
+        self._leaving(held)
+        stream = held.stream
+        del self.held[held.id], stream.held[held.number], self._timetable[held.expiry][held]
+        self.bytes -= held.size
+        if not stream.held:
+            self._sums[stream.bucket] -= stream.weight * stream.highest
+            self.empty[stream] = now
+            stream.held, stream.early = {}, {}  # An emptied dictionary keeps its memory.
+
+    def _evict_streams(self, now: float) -> None:
+        introduced = defaultdict(list)
+        for stream in self.streams.values():
+            if stream.introducer:  # Otherwise it is our own.
+                introduced[stream.introducer].append(stream)
+        # Each is ranked by how many would be left to its introducer, the idlest going first.
+        ranked = [
+            (rank, stream)
+            for streams in introduced.values()
+            for rank, stream in enumerate(sorted(streams, key=lambda s: s.latest, reverse=True))
+        ]
+        for _, stream in heapq.nlargest(int(MAX_STREAMS * SLACK), ranked, key=lambda pair: pair[0]):
+            self._forget(stream, now)
+
+    def _forget(self, stream: Stream, now: float) -> None:
+        for held in list(stream.held.values()):
+            self._remove(held, now)
+        self.empty.pop(stream, None)
+        if stream.introducer:
+            del self.streams[stream.key]
+
+
+_Share = tuple[int, Iterator[Held]]  # Its bytes, and its messages in the order in which they go.
+
+
+def _oldest_first(messages: list[Held]) -> _Share:
+    return sum(held.size for held in messages), iter(messages)
+
+
+def _largest_first(shares: Iterable[_Share]) -> _Share:
+    """Join the shares, so that each message goes from whichever is then the largest."""
+    heap = [(-size, order, messages) for order, (size, messages) in enumerate(shares)]
+    heapq.heapify(heap)
+
+    def drain() -> Iterator[Held]:
+        while heap:
+            size, order, messages = heapq.heappop(heap)
+            if held := next(messages, None):
+                heapq.heappush(heap, (size + held.size, order, messages))
+                yield held
+
+    return -sum(size for size, _, _ in heap), drain()

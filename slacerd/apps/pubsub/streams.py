@@ -1,0 +1,135 @@
+"""One origin's messages as a peer sees them: which it has had, and in what order they go on.
+
+- A stream's messages go to subscribers in the order of their numbers. One that comes early waits.
+- A gap that cannot be filled is skipped, and becomes a hole. A message that turns up in a hole
+  later is still delivered, out of order.
+- Whatever is below `next` and in no hole has been seen. So a few numbers refuse every replay.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from slacerd.apps.pubsub.formats import BUCKETS, CARRIED, Message, frame, milliseconds, read_payload
+from slacerd.apps.pubsub.friends import Friend
+from slacerd.apps.pubsub.limits import Allowance
+
+MAX_HOLES = 32  # In one stream. The oldest is closed for good.
+OVERHEAD = 600  # Bytes of memory that a message takes beyond its own. Measured.
+
+
+@dataclass(slots=True, eq=False)
+class Stream:
+    key: bytes
+    origin: bytes
+    allowance: Allowance  # Shared by all of the origin's streams.
+    introducer: bytes  # The id of the friend that brought it.
+    next: int = 1  # The number that subscribers wait for.
+    highest: int = 0
+    latest: float = -math.inf  # When the highest was published.
+    held: dict[int, "Held"] = field(default_factory=dict)
+    early: dict[int, "Held"] = field(default_factory=dict)  # Those of them beyond `next`.
+    holes: tuple[tuple[int, int], ...] = ()  # First and last numbers.
+    holed: float = -math.inf  # When the latest hole was made.
+
+    # Its tree: see tree.py.
+    parent: Friend | None = None  # Who pushes its messages to us.
+    hops: int = 0  # From the origin, through the parent.
+    misses: int = 0  # Messages in a row that the parent did not push.
+    children: int = 0  # To whom we push them.
+    informed: int = 0  # The friends that have heard of the stream.
+
+    @property
+    def bucket(self) -> int:
+        return self.key[0] % BUCKETS
+
+    @property
+    def weight(self) -> int:
+        """What each of its numbers adds to its bucket's digest."""
+        return int.from_bytes(self.key[1:5]) | 1
+
+    def has_seen(self, number: int) -> bool:
+        if number >= self.next:
+            return number in self.early
+        return not any(first <= number <= last for first, last in self.holes)
+
+    def place(self, held: "Held") -> list["Held"]:
+        """Take a message that has not been seen. Returns those whose turn has now come."""
+        number = held.number
+        if number < self.next:
+            parts = (
+                part
+                for first, last in self.holes
+                for part in ((first, min(last, number - 1)), (max(first, number + 1), last))
+            )
+            self.holes = tuple(part for part in parts if part[0] <= part[1])[-MAX_HOLES:]
+            return [held]
+        self.early[number] = held
+        return self._take_ready()
+
+    def skip_to(self, number: int, now: float) -> tuple[list[tuple[int, int]], list["Held"]]:
+        """Stop waiting for what precedes that early message. Returns the gaps, and what is due."""
+        gaps, ready = [], []
+        for first in sorted(n for n in self.early if n <= number):
+            if first > self.next:
+                gaps.append((self.next, first - 1))
+                self.next = first
+                ready += self._take_ready()
+        self.holes, self.holed = (*self.holes, *gaps)[-MAX_HOLES:], now
+        return gaps, ready
+
+    def gaps(self) -> list[tuple[int, int]]:
+        """What the early messages wait for."""
+        found, expected = [], self.next
+        for number in sorted(self.early):
+            if number > expected:
+                found.append((expected, number - 1))
+            expected = number + 1
+        return found
+
+    def _take_ready(self) -> list["Held"]:
+        ready = []
+        while held := self.early.pop(self.next, None):
+            ready.append(held)
+            self.next += 1
+        return ready
+
+
+@dataclass(slots=True, eq=False)
+class Held:
+    """A message in the store."""
+
+    id: bytes
+    stream: Stream
+    number: int
+    kind: int
+    topic: str
+    signed: bytes  # As its origin made it. Empty if the application refused it.
+    born: float  # When it was published, by our clock.
+    pause: float  # Seconds between the stream's previous message and this one.
+    hops: int  # 0 in our own.
+    sender: bytes  # The id of the friend that it came from.
+    known: int = 0  # The friends that told us of it, or that we told.
+    hidden: int = 0  # The friends that are being tested with it.
+    bringers: int = 0  # How many friends told us of it before we told them.
+    position: int = -1  # In its topic's feed.
+    expiry: int = -1  # Its slot in the store's timetable.
+
+    @property
+    def size(self) -> int:
+        return len(self.signed) + OVERHEAD
+
+    @property
+    def entry(self) -> bytes:
+        """Its announcement."""
+        return self.id + bytes((self.hops, len(self.signed) >> 8))
+
+    def body(self, now: float) -> bytes:
+        return CARRIED.pack(self.hops, milliseconds(now - self.born)) + self.signed
+
+    def framed(self, kind: int, now: float) -> bytes:
+        return frame(kind, self.body(now))
+
+    def message(self) -> Message:
+        return Message(
+            self.id.hex(), self.stream.origin.hex(), self.topic, read_payload(self.signed)
+        )
