@@ -14,6 +14,7 @@ from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.lab.sim.world import EventWorld, look
 from slacerd.protocol.groups import host_group
+from slacerd.protocol.refusals import GROUP_OF_LIARS, LIAR
 
 ROOT = Path(__file__).parents[1]
 
@@ -123,4 +124,4 @@ class Trial:
 
 
 def refused_groups(overlay):
-    return ()
+    return [row.group for row in overlay.refused() if row.reason in (LIAR, GROUP_OF_LIARS)]

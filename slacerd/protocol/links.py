@@ -81,6 +81,10 @@ class Links:
             self._left.add(id)  # Somebody may copy it before it hears.
         return True
 
+    def would_add(self, id: bytes, version: int) -> bool:
+        """Whether an addLink of this version asks for a new link, and is not outdated."""
+        return id not in self.held and version >= self._enforced(id)
+
     def hear(self, sender: Contact, version: int) -> None:
         """An addLink or a dropLink has come."""
         link = self.held.get(sender.id)

@@ -55,6 +55,7 @@ class AddLink(NamedTuple):
     overlay: str
     version: int
     via: bytes = b""  # The id of the receiver's neighbour for whose sake the sender links, if any.
+    cooperative: bool | None = None  # What the sender claims, if anything.
 
 
 class DropLink(NamedTuple):

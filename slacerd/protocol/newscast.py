@@ -45,8 +45,8 @@ class Newscast:
         self._kin: dict[int, list[_Cached]] = {}
         self._cycles = 0
 
-    def peers(self) -> list[Contact]:
-        return [Contact(id, address) for _, id, address, _ in self._cache]
+    def peers(self, overlays: int = 0) -> list[Contact]:
+        return [Contact(*cached[1:3]) for cached in self._cache if cached[3] & overlays == overlays]
 
     def random_peer(self, overlays: int = 0) -> Contact | None:
         """A random peer that seems to run these overlays."""

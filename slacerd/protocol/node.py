@@ -1,5 +1,7 @@
-"""A whole peer as a state machine: Newscast, and an overlay for each application.
+"""A whole peer as a state machine: an overlay for each application, and sources of random peers.
 
+- Overlays under `steady` draw from the sampler, and the others from Newscast. Either gossips only
+  if an overlay needs it, but every node answers Newscast's gossip as Newscast does.
 - A message or a wake-up goes in, with the time. Whatever the node does comes out through `Driver`.
 - `deadline` is when it next wants waking. Waking early is harmless. If a timer brings the deadline
   forward, the node calls `deadline_moved`.
@@ -16,13 +18,16 @@ from random import Random
 from typing import Any, Protocol
 
 from slacerd.protocol import messages as m
-from slacerd.protocol.address import Contact
+from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.groups import host_group
 from slacerd.protocol.links import Link
 from slacerd.protocol.newscast import Newscast, overlay_mask
 from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.records import Records
 from slacerd.protocol.requests import Requests, Then
+from slacerd.protocol.sampler import ASKS_FOR_SEATS, Sampler
 from slacerd.protocol.stats import Stats
+from slacerd.protocol.steady import SteadyOverlay
 from slacerd.protocol.timers import Timers
 
 TIMEOUT = 0.8  # Cycles that a question waits for its answer,
@@ -64,9 +69,12 @@ class Node:
         # Whoever runs the node replaces these two, since applications also act between its inputs.
         self.clock: Callable[[], float] = lambda: self.now
         self.deadline_moved: Callable[[], None] = lambda: None
+        # And this, if a sender's address is only a claim. It gives the address that was proved.
+        self.proved_address: Callable[[bytes], bytes] = lambda id: b""
         self.deadline = math.inf
         self.stats = Stats()
         self.newscast = Newscast(me.id, cycle, rng)
+        self.sampler: Sampler | None = None  # Made for the first overlay that needs it.
         self.requests = Requests(max(TIMEOUT * cycle, MIN_TIMEOUT), self.stats, self._secret_bytes)
         self._driver = driver
         self._advertised = me.address
@@ -76,6 +84,7 @@ class Node:
         self._busy = False  # Whether it is handling a message or a wake-up.
         self.overlays = {plan.app.name: self.make_overlay(plan) for plan in blueprints}
         self._mask = overlay_mask(self.overlays)
+        self._runs_newscast = not all(isinstance(o, SteadyOverlay) for o in self.overlays.values())
         views = [overlay.links.held for overlay in self.overlays.values()]
         # By the friend's id, in any overlay.
         self.links: Mapping[bytes, Link] = ChainMap(*views) if len(views) > 1 else views[0]
@@ -87,12 +96,35 @@ class Node:
 
     def make_overlay(self, blueprint: Blueprint) -> Overlay:
         """Experiments override this, to make peers that cheat."""
-        return Overlay(self, blueprint)
+        if not blueprint.rules.selective:
+            return Overlay(self, blueprint)
+        self.sampler = self.sampler or Sampler(self.me.id, self.cycle, self.rng)
+        return SteadyOverlay(self, blueprint, self.sampler)
+
+    def group(self, peer: Contact) -> bytes:
+        """The host group that a peer counts in. It is sure while a message of its is handled."""
+        return host_group(self.proved_address(peer.id) or peer.address)
+
+    def known(self) -> list[Contact]:
+        """The peers that it has lately heard of. With none, it is cut off."""
+        seated = self.sampler.peers(self.now) if self.sampler else []
+        cached = self.newscast.peers() if self._runs_newscast else []
+        return list({peer.id: peer for peer in (*seated, *cached)}.values())
 
     def join(self, seed: Contact) -> None:
         """Gossip with a peer, of which only the address need be known."""
-        token = self.open(seed, self._gossiped)
-        self.send(seed, m.Gossip(token, self._mask, self.newscast.entries(self.now)))
+        if self._runs_newscast:
+            self._gossip(seed)
+        if self.sampler:
+            self.ask_for_seats(seed)
+
+    def ask_for_seats(self, peer: Contact) -> None:
+        token = self.open(peer, self._gossiped, self.sampler)
+        self.send(peer, m.Gossip(token, self._mask | ASKS_FOR_SEATS, ()))
+
+    def _gossip(self, peer: Contact) -> None:
+        token = self.open(peer, self._gossiped)
+        self.send(peer, m.Gossip(token, self._mask, self.newscast.entries(self.now)))
 
     def leave(self) -> None:
         """Drop every link. A node that is kept running makes new ones."""
@@ -103,7 +135,8 @@ class Node:
     def defect(self) -> None:
         """Take the strategies that an experiment starts with."""
         for overlay in self.overlays.values():
-            overlay.set_strategy(overlay.guard.strategies[-1])
+            overlay.started_as = overlay.guard.strategies[-1]
+            overlay.set_strategy(overlay.started_as)
 
     def suspect(self, peer: Contact) -> None:
         """It may be dead, so pass on no link to it until it speaks, or copies keep that alive."""
@@ -165,8 +198,14 @@ class Node:
                 overlay.new_cycle()
         if step == steps // 2:
             self.stats.cycles += 1
-            for partner in self.newscast.partners():
-                self.join(partner)
+            if self._runs_newscast:
+                for partner in self.newscast.partners():
+                    self._gossip(partner)
+            if self.sampler:
+                self.sampler.new_cycle()
+        if self.sampler:
+            for partner in self.sampler.partners(self.newscast.sample):
+                self.ask_for_seats(partner)
 
     def receive(self, sender: Contact, message: m.Message, now: float) -> None:
         self.now, self._busy = now, True
@@ -202,23 +241,43 @@ class Node:
             self.send(sender, m.NoLink(message.token, message.overlay, message.version + 1))
 
     def _on_gossip(self, sender: Contact, gossip: m.Gossip) -> None:
-        entries = self.newscast.entries(self.now)
+        entries, overlays = self.newscast.entries(self.now), gossip.overlays & ~ASKS_FOR_SEATS
+        if self.sampler and gossip.overlays & ASKS_FOR_SEATS:
+            entries = self.sampler.entries(overlays, entries, self.now)
         reply = m.GossipReply(gossip.token, self._mask, entries, self._advertised, sender.address)
         self.send(sender, reply)
         if sender.address:
-            self.newscast.merge(sender, gossip.overlays, gossip.entries, self.now)
+            self.newscast.merge(sender, overlays, gossip.entries, self.now)
+            if self.sampler:
+                self.sampler.called(sender, self.group(sender), overlays, self.now)
 
-    def _gossiped(self, peer: Contact, reply: m.Answer | None, context: None) -> None:
+    def _gossiped(self, peer: Contact, reply: m.Answer | None, sampler: Sampler | None) -> None:
+        """The context is the sampler, if the question was its own."""
         if not isinstance(reply, m.GossipReply):
             self.newscast.forget(peer)
+            if sampler:
+                sampler.missed(peer)
             return
-        peer = Contact(peer.id, reply.advertised or peer.address)
-        self.newscast.merge(peer, reply.overlays, reply.entries, self.now)
-        self.me = Contact(self.me.id, self._advertised or reply.observed or self.me.address)
+        group, peer = self.group(peer), Contact(peer.id, reply.advertised or peer.address)
+        if sampler:
+            sampler.answered(peer, group, reply.overlays, reply.entries, self.now)
+        if not sampler:
+            self.newscast.merge(peer, reply.overlays, reply.entries, self.now)
+        elif not self._runs_newscast:  # So that it has fresh peers for those that do.
+            self.newscast.merge(peer, reply.overlays, (), self.now)
+        self._observed_at(reply.observed)
+
+    def _observed_at(self, address: bytes) -> None:
+        """A neighbour on this host does not overrule the address that other hosts use."""
+        if address and not self._advertised:
+            known = self.me.address
+            if not known or is_loopback(known) or not is_loopback(address):
+                self.me = Contact(self.me.id, address)
 
     def _on_get_state(self, sender: Contact, question: m.GetState) -> None:
         if overlay := self._asked_for(sender, question):
-            self.send(sender, overlay.state(question.token))
+            state = overlay.state if sender.address else overlay.state_for_visitor
+            self.send(sender, state(question.token))
 
     def _on_record(self, sender: Contact, order: m.Record) -> None:
         if overlay := self._asked_for(sender, order):

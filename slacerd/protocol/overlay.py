@@ -19,6 +19,7 @@ from slacerd.protocol.guard import Guard, contained
 from slacerd.protocol.host import CheckedHost, HostNode
 from slacerd.protocol.links import Link, Links
 from slacerd.protocol.newscast import Newscast, overlay_mask
+from slacerd.protocol.refusals import LIAR, Refusal
 from slacerd.protocol.requests import Send, Then
 from slacerd.protocol.rules import Rules
 from slacerd.protocol.slacer import Player, Slacer
@@ -58,7 +59,7 @@ class Overlay:
     def __init__(self, node: ParentNode, blueprint: Blueprint) -> None:
         self.name = blueprint.app.name
         self.rules = rules = blueprint.rules
-        self.strategy = blueprint.strategy
+        self.strategy = self.started_as = blueprint.strategy
         self.rng = node.rng
         self.utility = Utility(rules.min_games)
         self.links = Links(rules.view_size, node.rng, self._tell_version, self._link_changed)
@@ -67,6 +68,7 @@ class Overlay:
         self.open_asks = 0
         self._node = node
         self._mask = overlay_mask([self.name])
+        self._accused: set[bytes] = set()  # Those whose answer `_judge` awaits.
         self._compared = False
         self._outcast = False  # Whether it has been left without a friend since it last compared.
         failed = partial(node.application_failed, self.name)
@@ -108,11 +110,26 @@ class Overlay:
         if refused and (self.rules.shun or self.rules.remember) and self.cooperative:
             if self.rules.shun and self.rules.rewire:
                 self.links.drop(peer.id)
-            if self.rules.remember:
+            if self.rules.remember and peer.id not in self._accused:
+                self._accused.add(peer.id)
                 self._get_state(peer, self._judge)
 
     def drop(self, friend: Contact) -> None:
         self.links.drop(friend.id)
+
+    # What an operator or an experiment sees. None of it draws a random number.
+
+    def why_held(self, id: bytes) -> str:
+        """The paper's rule neither chooses nor proves a friend."""
+        return "new"
+
+    def refused(self) -> list[Refusal]:
+        return [Refusal(id, b"", b"", LIAR, left) for id, left in self.liars.remaining()]
+
+    def sample(self) -> list[Contact]:
+        """The peers that a random one is drawn from."""
+        peers = self._node.newscast.peers(self._mask)
+        return [peer for peer in peers if peer.id not in self.liars.until]
 
     # The active thread of Figure 1.
 
@@ -160,7 +177,7 @@ class Overlay:
 
     def _consider(self, peer: Contact, state: m.Answer | None, context: None) -> None:
         if not isinstance(state, m.State) or state.strategy not in self.guard.strategies:
-            self._node.newscast.forget(peer)
+            self._forget(peer, state)
             self.utility.reset()
             return
         links = [c for c in state.links if c.id != peer.id and c.id not in self.liars.until]
@@ -195,14 +212,22 @@ class Overlay:
 
     def _judge(self, peer: Contact, state: m.Answer | None, context: None) -> None:
         """Honest peers change strategy too, so a refusal is held against a fresh claim."""
+        self._accused.discard(peer.id)
         if isinstance(state, m.State) and state.cooperative:
-            self.liars.add(peer.id)
-            if self.rules.rewire:
-                self.links.drop(peer.id)
+            self._caught_lying(peer)
+
+    def _caught_lying(self, peer: Contact) -> None:
+        self.liars.add(peer.id)
+        if self.rules.rewire:
+            self.links.drop(peer.id)
 
     def _random_peer(self) -> Contact | None:
         peer = self._node.newscast.random_peer(self._mask)
         return None if peer is None or peer.id in self.liars.until else peer
+
+    def _forget(self, peer: Contact, answer: m.Answer | None) -> None:
+        """A random peer was silent, or its answer was of no use."""
+        self._node.newscast.forget(peer)
 
     def _get_state(self, peer: Contact, then: Callable[..., None]) -> None:
         self._node.send(peer, m.GetState(self._node.open(peer, then), self.name))
@@ -230,6 +255,13 @@ class Overlay:
     def state(self, token: int) -> m.State:
         links = tuple([link.peer for link in self.links.held.values() if not link.suspect])
         return m.State(token, self.name, self.strategy, self.cooperative, self.utility.value, links)
+
+    def state_for_visitor(self, token: int) -> m.State:
+        return self.state(token)
+
+    def claim(self) -> bool | None:
+        """Whether it says that it cooperates, when it asks for a link. The paper's peers do not."""
+        return None
 
     def on_add_link(self, sender: Contact, message: m.AddLink) -> None:
         if sender.id in self.liars.until or self.links.outdated(sender.id, message.via):
@@ -259,7 +291,7 @@ class Overlay:
 
     def _tell_version(self, peer: Contact, version: int, via: bytes = b"") -> None:
         if version % 2:
-            self._node.send(peer, m.AddLink(self.name, version, via))
+            self._node.send(peer, m.AddLink(self.name, version, via, self.claim()))
         else:
             self._node.send(peer, m.DropLink(self.name, version))
 

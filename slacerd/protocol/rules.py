@@ -11,7 +11,7 @@ MAX_VIEW = 256
 NAMED: dict[str, dict[str, Any]] = {
     "paper": {},
     "slac": {"w": 1.0},
-    "steady": {"restlessness": 0.01, "shun": True, "remember": 500},
+    "steady": {"m": 0.05, "restlessness": 0.01, "shun": True, "remember": 500},
     "satisfaction": {"restlessness": 0.0, "imitate": False},
 }
 
@@ -52,6 +52,11 @@ class Rules(Settings):
     witnesses: int = setting(0, "Neighbours of a peer to ask before copying it.", low=0, high=8)
     imitate: bool = setting(True, "Compare utilities and copy strategies; otherwise only move.")
     rewire: bool = setting(True, "Move between neighbourhoods; otherwise keep random, fixed links.")
+
+    @property
+    def selective(self) -> bool:
+        """Whether friends are chosen by the sampler and the trust policy."""
+        return self.rules == "steady" and self.rewire
 
     @classmethod
     def pick(cls, given: Mapping[str, Any], default: str = "paper") -> Self:

@@ -21,6 +21,10 @@ class Liars:
         if len(self.until) > MAX_LIARS:
             del self.until[next(iter(self.until))]
 
+    def remaining(self) -> list[tuple[bytes, int]]:
+        """Each id, with the cycles for which it is still refused. The latest comes first."""
+        return [(id, until - self._cycle) for id, until in reversed(self.until.items())]
+
     def age(self) -> None:
         self._cycle += 1
         while self.until and next(iter(self.until.values())) <= self._cycle:

@@ -57,7 +57,7 @@ def _no_overlay(token: int, overlays: tuple[Any, ...]) -> bool:
     return 0 <= token < U32 and len(overlays) <= MAX_OVERLAYS and named
 
 
-def _add(overlay: str, version: int, via: bytes) -> bool:
+def _add(overlay: str, version: int, via: bytes, _: bool | None) -> bool:
     odd = 0 < version < U32 and version % 2 == 1
     return odd and len(overlay) <= MAX_NAME and len(via) in (0, ID_SIZE)
 
@@ -95,7 +95,7 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (3, m.GetState, (int, str), _question),
     (4, m.State, (int, str, str, bool, _NUMBER, tuple), _state),
     (5, m.NoOverlay, (int, tuple), _no_overlay),
-    (6, m.AddLink, (str, int, bytes), _add),
+    (6, m.AddLink, (str, int, bytes, (bool, NoneType)), _add),
     (7, m.DropLink, (str, int), _drop),
     (8, m.Request, (int, str, int, _PAYLOAD), _request),
     (9, m.Reply, (int, _PAYLOAD), _reply),
@@ -127,6 +127,8 @@ _contact = partial(tuple.__new__, Contact)
 
 
 def encode(message: m.Message) -> bytes:
+    if type(message) is m.AddLink and message.cooperative is None:
+        return _pack(_NUMBERS[m.AddLink] + message[:-1])  # As release 0.1 writes it.
     return _pack(_NUMBERS[type(message)] + message)
 
 
@@ -143,6 +145,10 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     except KeyError:
         raise Refused("unknown_type") from None
     fields = values[1 : count + 1]
+    if kind is m.AddLink and (len(fields) < count or type(fields[-1]) is not bool):
+        # The claim was an unknown field to release 0.1, which took anything there.
+        fields = (*fields[: count - 1], None)
+        count -= 1
     if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")
     message: m.Message = tuple.__new__(kind, fields)

@@ -1,5 +1,7 @@
 """The sidecar's half of a peer, in virtual time."""
 
+from collections import Counter
+
 import pytest
 import trio
 
@@ -7,7 +9,9 @@ from slacerd.apps import external
 from slacerd.apps.external import External
 from slacerd.apps.journal import MAX_BYTES, MAX_EVENTS
 from slacerd.errors import SlacerdError
+from slacerd.protocol import messages as m
 from slacerd.protocol.messages import MAX_PAYLOAD
+from slacerd.wire.codec import decode
 from tests.apps.virtual import acquaint, advance, network, overlay, start, wired
 
 
@@ -23,7 +27,7 @@ async def kinds(one, cursor="start"):
 async def test_a_new_reader_gets_the_present_and_then_each_change(net):
     a, b = wired(net, External, [(0, 1)])
     first = await b.app.journal.read(None, 0)
-    link = {"id": a.me.id.hex(), "address": "10.0.0.1:7470"}
+    link = {"id": a.me.id.hex(), "address": "11.0.0.1:7470"}
     assert first["events"] == [{"kind": "state", "strategy": "cooperate", "links": [link]}]
     assert a.app.send(b"hello", None) == [b.me.id.hex()]
     advance(net, 0.1)
@@ -128,15 +132,22 @@ def test_a_bad_report_counts_for_nothing(net, report, message):
     assert one.utility.value == 0
 
 
-@pytest.mark.parametrize(("payoff", "moves"), [(None, 0), (1, 0), (0, 1)])
-def test_a_peer_moves_once_for_a_bad_cycle_and_otherwise_stays(net, payoff, moves):
+@pytest.mark.parametrize(("payoff", "looks"), [(None, 0), (1, 0), (0, 1)])
+def test_a_peer_looks_around_once_for_a_bad_cycle_and_keeps_its_friends(net, payoff, looks):
     machines = [start(net, "external", restlessness=0.0) for _ in range(12)]
     acquaint(machines)
     advance(net, 10)
     one = overlay(machines[3])
-    copies = one.copies
+    friends, asked = set(one.friends()), []
+
+    def tap(sender, to, packet, stream):
+        if sender is machines[3] and isinstance(decode(packet, False, Counter()), m.GetState):
+            asked.append(to)
+        return True
+
+    net.tap = tap
     if payoff is not None:
         one.app.report(payoff, None, False)
     advance(net, 20)
-    assert one.friends()
-    assert one.copies - copies == moves
+    assert len(asked) == looks
+    assert set(one.friends()) == friends != set()

@@ -36,8 +36,9 @@ def test_peers_with_different_applications_find_their_own_kind():
 
 def test_each_overlay_has_its_own_links_strategy_and_utility():
     net = network()
-    machines = [start(net, "pd", "external") for _ in range(60)]
+    machines = [start(net, "pd", "external", m=0.0) for _ in range(60)]
     for machine in machines:
+        overlay(machine, "external").started_as = "defect"
         overlay(machine, "external").set_strategy("defect")
     acquaint(machines)
     advance(net, 10)
@@ -69,7 +70,7 @@ def test_a_plug_in_that_fails_leaves_the_dilemma_alone(name, errors):
 def test_a_mutation_into_no_strategy_changes_nothing():
     net, seen = network(), []
     net.failed = lambda overlay, error: seen.append(str(error))
-    machines = [start(net, FAULTY + "Wrong", m=1.0) for _ in range(3)]
+    machines = [start(net, FAULTY + "Wrong", m=1.0, rules="paper") for _ in range(3)]
     acquaint(machines)
     advance(net, 5)
     assert any("unheard of" in error for error in seen)

@@ -53,6 +53,8 @@ def stop_rewiring(machines):
     """The rule and the search for a first link both need a random peer."""
     for machine in machines:
         machine.node.newscast.random_peer = lambda overlays=0: None
+        if machine.node.sampler:
+            machine.node.sampler.random_peer = lambda overlays, suits: None
 
 
 @settings(max_examples=40)

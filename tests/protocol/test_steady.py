@@ -1,10 +1,16 @@
-"""What the other rules add to the paper's, one peer at a time."""
+"""The settings that the other rules add to the paper's, one peer at a time.
+
+The sampler and the trust policy of `steady` have tests of their own.
+"""
 
 import pytest
 
 from slacerd.protocol import messages as m
 from slacerd.protocol.vetting import MAX_LIARS
 from tests.protocol.stage import R, Stage, T, contact
+
+# The settings of `steady` on the paper's rule, which is what `steady` meant in release 0.1.
+WARY = {"restlessness": 0.01, "shun": True, "remember": 500}
 
 
 def refuse(i, puppet):
@@ -19,17 +25,17 @@ def welcome(i, puppet):
 
 
 @pytest.mark.parametrize(
-    ("rules", "payoff", "low", "high"),
+    ("given", "payoff", "low", "high"),
     [
-        ("paper", R, 2000, 2000),
-        ("steady", 0.99, 2000, 2000),
-        ("steady", R, 8, 36),
-        ("steady", T, 8, 36),
-        ("satisfaction", R, 1, 1),
+        ({}, R, 2000, 2000),
+        (WARY, 0.99, 2000, 2000),
+        (WARY, R, 8, 36),
+        (WARY, T, 8, 36),
+        ({"rules": "satisfaction"}, R, 1, 1),
     ],
 )
-def test_a_content_peer_seldom_compares(rules, payoff, low, high):
-    i = Stage(rules=rules)
+def test_a_content_peer_seldom_compares(given, payoff, low, high):
+    i = Stage(**given)
     j = i.stranger("j", utility=0.0)
     i.link(j)
     for _ in range(2000):
@@ -39,7 +45,7 @@ def test_a_content_peer_seldom_compares(rules, payoff, low, high):
 
 
 def test_a_content_peer_notices_within_a_cycle_that_things_got_worse():
-    i = Stage(rules="steady", restlessness=0.0)
+    i = Stage(restlessness=0.0)
     j = i.stranger("j", utility=0.0)
     for payoff in [T] * 10 + [0.5]:
         i.earn(payoff)
@@ -92,7 +98,7 @@ def test_a_liar_is_neither_a_model_nor_a_link_to_copy():
 
 
 def test_a_liar_found_out_while_it_is_being_asked_is_not_copied():
-    i = Stage(rules="steady")
+    i = Stage(**WARY)
     liar = i.stranger("liar", plays=b"D", silent=True)
     i.compare()
     (question,) = liar.got(m.GetState)
@@ -103,7 +109,7 @@ def test_a_liar_found_out_while_it_is_being_asked_is_not_copied():
 
 
 def test_an_honest_peer_that_changed_strategy_is_not_branded():
-    i = Stage(rules="steady")
+    i = Stage(**WARY)
     j = i.stranger("j")
     i.compare()
     assert i.friends == {"j"}  # On its claim to cooperate, which was true then.

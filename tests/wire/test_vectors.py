@@ -77,7 +77,8 @@ def test_the_second_implementation_makes_the_same_packets(vector):
 def test_a_message_has_these_bytes(vector):
     data, fields = bytes.fromhex(vector["bytes"]), value(vector["value"])
     message = decode(data, False, Counter())
-    assert (type(message).__name__, message) == (vector["name"], fields[1:])
+    assert type(message).__name__ == vector["name"]
+    assert message == type(message)(*fields[1:])
     assert encode(message) == second.encode(fields) == data
 
 
@@ -105,7 +106,8 @@ def test_the_second_implementation_can_join_link_play_and_leave(lab):
     assert [entry[:2] for entry in reply[3]] == [list(other.contact)]
     assert reply[5] == host.known[stranger.id] == stranger.address
     stranger.say([6, "pd", 1, b""])
-    assert stranger.ask([8, 2, "pd", 1, b"C"]) == [9, 2, b"C"]
+    for _ in range(3):  # Until it is proven, and so recommended.
+        assert stranger.ask([8, 2, "pd", 1, b"C"]) == [9, 2, b"C"]
     assert [stranger.id, stranger.address] in stranger.ask([3, 3, ""])[6]
     stranger.say([7, "pd", 2])
     assert stranger.ask([8, 4, "pd", 1, b"C"]) == [10, 4, "pd", 2]

@@ -50,7 +50,7 @@ def sample_shares(network: Network, overlay: str) -> dict[str, float]:
         roles.get(peer.id)
         for machine in network.machines.values()
         if machine.role == "honest" and overlay in machine.node.overlays
-        for peer in machine.node.newscast.peers()
+        for peer in machine.node.overlays[overlay].sample()
     )
     hostile, total = found.total() - found["honest"] - found[None], found.total() or 1
     return {"hostile_samples": hostile / total, "dead_samples": found[None] / total}

@@ -1,0 +1,129 @@
+"""Whom a cooperator under `steady` keeps as friends. Deeds outweigh words, and a host counts once.
+
+The counts are for a view of 20, and scale with it.
+
+- A peer makes eight picks from the sampler, and picks again whenever fewer than four of the latest
+  eight are still friends. These are its *chosen* links. Older picks stop counting, or friends that
+  never leave, as an attacker's do not, would in time be all of them.
+- It also picks while it is *short* of friends, with fewer than twelve.
+- A friend is *proven* after three good interactions. Until it has had them, it is served first.
+- A full view never gives up a chosen link or one of its eight oldest. It gives up an unproven link
+  before a proven one, and otherwise goes by the sampler's secret rank, so that asking often gains
+  nothing.
+- A host group may introduce itself once in 100 cycles, unless the peer is short of friends. A
+  former friend that never refused is exempt.
+- A host group has one friend. Each cycle for which the peer stays short allows it one more.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+PROOF = 3  # Good interactions.
+INTRODUCTION_GAP = 100  # Cycles.
+MAX_INTRODUCED = 4096  # Groups.
+STARVING = 4  # Cycles for which a peer is short before it looks beyond the sampler.
+
+
+@dataclass(slots=True)
+class Bond:
+    """What is known of one friend."""
+
+    group: bytes
+    since: int  # The cycle in which the link was made.
+    invited: bool = False  # Whether we made it.
+    good: int = 0  # Interactions since it last refused.
+    tests: int = 0  # Turns that it was given ahead of the others.
+
+    @property
+    def proven(self) -> bool:
+        return self.good >= PROOF
+
+
+class Trust:
+    def __init__(self, view_size: int, rank: Callable[[bytes], int]) -> None:
+        self.bonds: dict[bytes, Bond] = {}  # By id, the oldest first.
+        self.cycle = 0
+        # Each chosen link takes a place at its other end too, so half a view is the most.
+        self.least_chosen = min(max(2, view_size // 5), max(1, view_size // 2))
+        self._size = view_size
+        self._enough = max(1, view_size * 3 // 5)
+        self._elders = view_size * 2 // 5
+        self._rank = rank
+        self._picks: deque[bytes] = deque(maxlen=max(self.least_chosen, view_size * 2 // 5))
+        self._introduced: dict[bytes, int] = {}  # The cycle, by group. The oldest first.
+        self._short_for = 0
+
+    def new_cycle(self) -> None:
+        self.cycle += 1
+        self._short_for = self._short_for + 1 if self.short else 0
+        oldest = self.cycle - INTRODUCTION_GAP
+        while self._introduced and next(iter(self._introduced.values())) <= oldest:
+            del self._introduced[next(iter(self._introduced))]
+
+    @property
+    def short(self) -> bool:
+        return len(self.bonds) < self._enough
+
+    @property
+    def starving(self) -> bool:
+        return self.short and self._short_for >= STARVING
+
+    @property
+    def lonely(self) -> bool:
+        return len(self.bonds) < self.least_chosen
+
+    @property
+    def full(self) -> bool:
+        return len(self.bonds) >= self._size
+
+    @property
+    def settled(self) -> bool:
+        return any(bond.proven for bond in self.bonds.values())
+
+    def why_held(self, id: bytes) -> str:
+        return "chosen" if id in self._picks else "proven" if self.bonds[id].proven else "new"
+
+    # Links that the peer makes.
+
+    @property
+    def must_pick(self) -> bool:
+        chosen = sum(id in self.bonds for id in self._picks)
+        return chosen < self.least_chosen or len(self._picks) != self._picks.maxlen
+
+    def is_chosen(self, id: bytes) -> bool:
+        return id in self._picks and id in self.bonds
+
+    def pick(self, id: bytes) -> None:
+        if id in self._picks:
+            self._picks.remove(id)
+        self._picks.append(id)
+
+    def start_over(self) -> None:
+        self._picks.clear()
+        self._short_for = 0
+
+    # Links that others ask for.
+
+    def has_room_for(self, group: bytes) -> bool:
+        allowed = 1 + self._short_for if self.short else 1
+        return sum(bond.group == group for bond in self.bonds.values()) < allowed
+
+    def may_introduce(self, group: bytes) -> bool:
+        return self.short or group not in self._introduced
+
+    def introduce(self, group: bytes) -> None:
+        self._introduced.pop(group, None)
+        self._introduced[group] = self.cycle
+        if len(self._introduced) > MAX_INTRODUCED:
+            del self._introduced[next(iter(self._introduced))]
+
+    def weakest(self) -> bytes | None:
+        """The friend that a full view gives up, if any. A group's second friend goes first."""
+        groups, weak = set(), []
+        for age, (id, bond) in enumerate(self.bonds.items()):
+            second = bond.group in groups
+            groups.add(bond.group)
+            if id not in self._picks and (second or age >= self._elders):
+                weak.append((second, not bond.proven, not bond.invited, self._rank(bond.group), id))
+        return max(weak)[-1] if weak else None
