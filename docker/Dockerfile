@@ -38,5 +38,5 @@ COPY . /opt/slacerd
 RUN chmod -R a+rX /opt/slacerd \
     && slacerd --help >/dev/null \
     && python -c 'import slacerd.daemon.service, slacerd.control.metrics, slacerd.lab.dashboard.server, \
-slacerd.lab.experiment.runner, slacerd.lab.swarm.watch, slacerd.lab.swarm.docker.inside, structlog'
+slacerd.lab.experiment.runner, slacerd.lab.swarm.watch, slacerd.lab.swarm.docker.inside'
 USER 7470

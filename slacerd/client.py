@@ -4,8 +4,10 @@
         print(peer.strategy(), peer.links())
 
 Calls block, and every failure is a SlacerdError of one line. The client connects on its first
-call, and again after a failure or a restart of the daemon, but never sends a call twice. Use one
-client in each thread.
+call, and again after a failure or a restart of the daemon, but never sends a call twice if it
+changes anything. Use one client in each thread.
+
+With `wait_for_daemon`, a call waits so many seconds for a daemon that is starting or restarting.
 """
 
 import socket
@@ -37,10 +39,23 @@ MAX_RESPONSE = 4 << 20  # Bytes. The daemon keeps to this too.
 # Seconds.
 POLL = 30.0
 LONGEST_FETCH = 7 * 24 * 3600.0
+RETRY = 0.1  # Between tries while waiting for a daemon.
+LASTED = 1.0  # A connection that held this long was to a daemon, so its loss begins a new wait.
+
+# These only read, so they can be sent again if the daemon stopped before it answered.
+_REPEATABLE = frozenset({"status", "links", "strategy", "events", "messages"})
 
 
 class Unreachable(SlacerdError):
     """No daemon answered. A call that had been sent may or may not have run."""
+
+
+class _Absent(Unreachable):
+    """The daemon may yet come, and it would do no harm to make the call again."""
+
+    def __init__(self, message: str, was_there: bool = False) -> None:
+        super().__init__(message)
+        self.was_there = was_there
 
 
 class RemoteError(SlacerdError):
@@ -74,6 +89,7 @@ class Status(TypedDict):
     timeouts: int
     drops: dict[str, int]
     faults: list[str]
+    warnings: list[str]
     peers: int
     version: str
 
@@ -115,7 +131,11 @@ class Client:
         control: str = f"127.0.0.1:{CONTROL_PORT}",
         token: str | None = None,
         timeout: float = 10.0,
+        wait_for_daemon: float = 0.0,
     ) -> None:
+        if not wait_for_daemon >= 0:
+            raise InputError(f"wait_for_daemon must be 0 or more seconds, not {wait_for_daemon}")
+        self._wait_for_daemon = wait_for_daemon
         # A file shared with the daemon says where it listens, which may be everywhere.
         self._control = Endpoint.parse(control, CONTROL_PORT, "127.0.0.1").nearby
         self._timeout = timeout
@@ -157,7 +177,10 @@ class Client:
     def follow(
         self, cursor: str | None = None, overlay: str | None = None, peer: int = 0
     ) -> Iterator[Event]:
-        """Each event as it comes, without end. The client is free for other calls in between."""
+        """Each event as it comes, without end. The client is free for other calls in between.
+
+        It outlives a restart of the daemon that takes less than `wait_for_daemon`.
+        """
         while True:
             news = self.events(cursor, POLL, overlay, peer)
             cursor = news["cursor"]
@@ -209,7 +232,20 @@ class Client:
     def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """Call any method. Give a longer `timeout`, in seconds, to one that waits."""
         timeout = self._timeout if timeout is None else timeout
+        give_up = time.monotonic() + self._wait_for_daemon
+        while True:
+            try:
+                return self._call_once(method, args, timeout)
+            except _Absent as absent:
+                if absent.was_there:
+                    give_up = time.monotonic() + self._wait_for_daemon
+                if time.monotonic() >= give_up:
+                    raise Unreachable(str(absent)) from None
+            time.sleep(RETRY)
+
+    def _call_once(self, method: str, args: tuple[Any, ...], timeout: float) -> Any:
         deadline = time.monotonic() + timeout
+        sent: float | None = None
         if self._socket is not None and _has_ended(self._socket):
             self.close()
         sock, self._socket = self._socket, None
@@ -219,12 +255,18 @@ class Client:
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
                 if self._token is not None:
                     _result(*self._exchange(sock, "auth", (self._token,), deadline))
+            sent = time.monotonic()
             answer = self._exchange(sock, method, args, deadline)
             # After an error the daemon may hang up, so only a success keeps the connection.
             if answer[0] is None:
                 sock, self._socket = None, sock
         except OSError as error:
-            raise Unreachable(self._explain(error, timeout)) from None
+            cause = self._explain(error, timeout)
+            if sent is None:
+                raise _Absent(cause) from None
+            if method in _REPEATABLE and isinstance(error, ConnectionError):
+                raise _Absent(cause, time.monotonic() - sent > LASTED) from None
+            raise Unreachable(cause) from None
         finally:
             if sock is not None:
                 sock.close()
@@ -258,11 +300,15 @@ class Client:
             case ConnectionRefusedError():
                 return f"no daemon at {where}; start one with `slacerd run`, or check --control"
             case TimeoutError():
-                return f"no answer from {where} in {timeout:g} s; is it a daemon's control port?"
+                return (
+                    f"no answer from {where} in {timeout:g} s; is it a daemon's control port? "
+                    "For a peer's own port, use `slacerd query`"
+                )
             case ConnectionError():
                 return (
                     f"{where} closed the connection; the daemon stopped or is full, "
-                    "the call was too large, or this is not its control port"
+                    "the call was too large, or this is not its control port "
+                    "(for a peer's own port, use `slacerd query`)"
                 )
         return f"cannot reach {where}: {error.strerror}; check --control"
 

@@ -8,6 +8,7 @@ import dataclasses
 import os
 import re
 import typing
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,12 +58,17 @@ class Option:
     default: Any
     declared: Declared
 
+    def needs(self, options: Collection[str]) -> list[str]:
+        """The flags of which it needs one, as far as a command with these options has them."""
+        needs = self.declared.needs.split(" or ") if self.declared.needs else []
+        return [need for need in needs if need.split()[0] in map(flag, options)]
+
     def from_text(self, text: str, source: str) -> Given:
         """Read the text of a flag or a variable."""
         parsers: dict[type, Callable[[str], Any]] = {
             bool: lambda text: _TRUTH[text.lower()],
             Path: _path,
-            tuple: lambda text: tuple(text.replace(",", " ").split()),
+            tuple: lambda text: tuple(_words(text)),
         }
         try:
             value = parsers.get(self.kind, self.kind)(text)
@@ -81,12 +87,18 @@ class Option:
             return Given(folder / self.from_text(value, source).value, source)
         items = [value] if found is str else value
         if kind is tuple and isinstance(items, list) and all(isinstance(i, str) for i in items):
-            return self._checked(tuple(items), source)
+            # "a,b" is two items wherever it is written, but KEY=VALUE may hold anything.
+            parts = (
+                part for item in items for part in ("=" not in item and _words(item)) or [item]
+            )
+            return self._checked(tuple(parts), source)
         if found is str and kind in (bool, int, float):
             raise self._wrong_type(value, source, " without quotes")
         raise self._wrong_type(value, source)
 
     def _checked(self, value: Any, source: str) -> Given:
+        if isinstance(value, str):
+            value = choice(value, self.declared.choices)
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, str) and _UNDECODED.search(item):
                 raise InputError(f"{source} must be UTF-8 text, not {item!r:.80}")
@@ -96,6 +108,16 @@ class Option:
     def _wrong_type(self, value: Any, source: str, how: str = "") -> InputError:
         shown = str(value).lower() if isinstance(value, bool) else repr(value)
         return InputError(f"{source} must be {_EXPECTED[self.kind]}{how}, not {shown:.80}")
+
+
+def choice(text: str, choices: Collection[str]) -> str:
+    """The choice that the text spells, whatever its case and spacing; or else the text."""
+    plain = unicodedata.normalize("NFKC", text).strip().lower()
+    return plain if plain in choices else text
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
 
 
 def _path(text: str) -> Path:
@@ -140,17 +162,13 @@ def read_small(path: Path) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file's table, less its `format` key, which is checked here."""
-    import tomllib  # Most commands read no file, and start sooner without this.
+    from slacerd.toml_text import parse_toml  # Most commands read no file, and start sooner.
 
-    try:
-        table = tomllib.loads(read_small(path))
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {printable(str(error))}") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply; is it the right file?") from None
+    table = parse_toml(read_small(path), str(path))
     version = table.pop("format", FORMAT)
     if type(version) is not int or version < 1:
-        raise InputError(f"{path}: format must be {FORMAT}, not {version!r:.80}")
+        how = " without quotes" if isinstance(version, str) else ""
+        raise InputError(f"{path}: format must be {FORMAT}{how}, not {version!r:.80}")
     if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, and this slacerd reads {FORMAT}; upgrade slacerd"
@@ -193,6 +211,12 @@ def _from_keys(
     return found
 
 
+def from_file(
+    options: Mapping[str, Option], table: Mapping[str, Any], file: Path, others: Collection[str]
+) -> dict[str, Given]:
+    return _from_keys(options, table, str(file), file.parent, others)
+
+
 def gather(
     options: Mapping[str, Option],
     flags: Mapping[str, Any],
@@ -201,9 +225,7 @@ def gather(
     others: Collection[str] = (),
 ) -> dict[str, Given]:
     """The settings that were set. The file may also hold `others`, which other commands take."""
-    found = {}
-    if file is not None:
-        found = _from_keys(options, read_toml(file), str(file), file.parent, others)
+    found = from_file(options, read_toml(file), file, others) if file else {}
     for name, option in options.items():
         if isinstance(value := flags.get(name), str):
             found[name] = option.from_text(value, flag(name))
@@ -214,11 +236,15 @@ def gather(
     return found
 
 
+def describes_a_service(name: str, value: str) -> bool:
+    return bool(_SERVICE.match(f"{name}={value}"))
+
+
 def stray_variables(environ: Mapping[str, str], known: Collection[str]) -> Iterator[str]:
     """A warning for each SLACERD_* variable that sets nothing. Its value may be a secret."""
     variables = {variable(name) for name in known}
     for name, value in sorted(environ.items()):
-        ours = name.startswith(PREFIX) and not _SERVICE.match(f"{name}={value}")
+        ours = name.startswith(PREFIX) and not describes_a_service(name, value)
         if ours and value.strip() and name not in variables:
             match = nearest(name.removeprefix(PREFIX), known)
             hint = f"did you mean {variable(match)}?" if match else "see --help"

@@ -9,6 +9,7 @@ so it never blocks on a full pipe.
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import signal
@@ -19,14 +20,14 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import structlog
-
 from slacerd.cli import main
 from slacerd.client import Client
+from slacerd.log import log
 
 SLACERD = (sys.executable, "-m", "slacerd")
 PATIENCE = 120  # Seconds. Only a failure waits that long, so it can allow for a busy machine.
 CYCLE = 0.25
+_HOSTS = itertools.count()
 
 # The processes have groups of their own, so a test run that is terminated must unwind to end them.
 signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -39,6 +40,22 @@ def eventually(condition, timeout=PATIENCE):
         assert time.monotonic() < deadline, f"still not true after {timeout} s"
         time.sleep(0.03)
     return result
+
+
+@contextlib.contextmanager
+def capture_logs():
+    """Gives a list, to which each line that this process logs is added as a dict."""
+    lines = []
+    log.send_to(lines.append)
+    try:
+        yield lines
+    finally:
+        log.send_to()
+
+
+def free_address():
+    """For a daemon whose port must be known before it starts. Nothing else uses this host."""
+    return f"127.{os.getpid() % 250 + 1}.{os.getpid() // 250 % 250}.{next(_HOSTS) % 250 + 1}:7400"
 
 
 def slacerd(*arguments, env=None):
@@ -61,7 +78,7 @@ def invoke(*arguments):
         except SystemExit as ending:
             status = ending.code
         finally:
-            structlog.reset_defaults()
+            log.send_to()
     return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 

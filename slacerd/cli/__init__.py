@@ -3,8 +3,9 @@
 import importlib
 import io
 import os
+import re
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -111,6 +112,16 @@ def _first(error: BaseException) -> BaseException:
     return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
+def _flag_for_address(cause: str, context: Any) -> str | None:
+    """The fix for a HOST:PORT that was given with no flag before it."""
+    extra = re.search(r"extra argument.*[( ]([\w.\[\]:-]*:\d+)[ )]", cause)
+    flags = {name for one in context.command.params for name in one.opts} if context else set()
+    for name, meaning in (("--join", "join that peer"), ("--control", "ask that daemon")):
+        if extra and name in flags:
+            return f"To {meaning}, write {name} {extra[1]}."
+    return None
+
+
 def _explain(error: BaseException) -> int:
     if isinstance(error, SlacerdError):
         message, status = str(error), 2 if isinstance(error, InputError) else 1
@@ -119,7 +130,8 @@ def _explain(error: BaseException) -> int:
         command = context.command_path if context else "slacerd"
         cause = error.format_message().removesuffix(".")
         stop = "" if cause.endswith("?") else "."
-        message, status = f"{cause}{stop} See `{command} --help`.", 2
+        fix = _flag_for_address(cause, context) or f"See `{command} --help`."
+        message, status = f"{cause}{stop} {fix}", 2
     elif isinstance(error, KeyboardInterrupt | typer.Abort):
         return 130
     elif isinstance(error, BrokenPipeError):

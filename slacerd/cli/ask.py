@@ -24,13 +24,19 @@ Index = Annotated[
         metavar="N", show_default=False, help="Which of the daemon's peers. Default: 0, the first."
     ),
 ]
+Where = Annotated[
+    str | None,
+    typer.Argument(metavar="[HOST:PORT]", help="The daemon's control port, as for --control."),
+]
 
 
-def connect(given: Mapping[str, Any]) -> "Client":
+def connect(given: Mapping[str, Any], address: str | None = None) -> "Client":
     from slacerd.client import Client
 
     port = ControlPort.pick(given)
-    return Client(str(port.endpoint()), port.token())
+    return Client(
+        address or str(port.endpoint()), port.token(), wait_for_daemon=port.wait_for_daemon
+    )
 
 
 @with_settings(Network, without=["join"])
@@ -54,20 +60,28 @@ def query(
 
 @with_settings(ControlPort)
 def status(
-    given: dict[str, Any], overlay: Overlay = None, peer: Index = 0, as_json: AsJson = False
+    given: dict[str, Any],
+    address: Where = None,
+    overlay: Overlay = None,
+    peer: Index = 0,
+    as_json: AsJson = False,
 ) -> None:
     """Show a daemon's state, its counters and any faults."""
-    with connect(given) as client:
+    with connect(given, address) as client:
         state = client.status(overlay, peer)
     print(json.dumps(state) if as_json else _show(state))
 
 
 @with_settings(ControlPort)
 def links(
-    given: dict[str, Any], overlay: Overlay = None, peer: Index = 0, as_json: AsJson = False
+    given: dict[str, Any],
+    address: Where = None,
+    overlay: Overlay = None,
+    peer: Index = 0,
+    as_json: AsJson = False,
 ) -> None:
     """List a daemon's friends."""
-    with connect(given) as client:
+    with connect(given, address) as client:
         found = client.links(overlay, peer)
     for line in [json.dumps(found)] if as_json else _lines(found):
         print(line)

@@ -9,6 +9,7 @@ from slacerd.apps.loader import GROUPS
 from slacerd.cli.options import AsJson, with_settings
 from slacerd.cli.show import show_progress, show_summary
 from slacerd.config import options_of
+from slacerd.daemon.advice import too_few_peers
 from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.settings import Network
 from slacerd.endpoint import Endpoint
@@ -19,13 +20,15 @@ from slacerd.lab.sim.cycle.settings import CycleEngine, require_numba
 from slacerd.lab.sim.settings import EventEngine, Simulator
 from slacerd.lab.swarm.settings import Harness, Live, Watch
 from slacerd.settings import flag
+from slacerd.text import printable
 
 if TYPE_CHECKING:
+    from slacerd.lab.analysis.snapshot import Snapshot
     from slacerd.lab.experiment.world import World
 
 
 @with_settings(Experiment, Harness, Live, HostNames, *GROUPS, Network, without=["join"])
-def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
+def swarm(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
     from slacerd.lab.swarm.docker.backend import DockerSwarm
     from slacerd.lab.swarm.local import LocalSwarm, ProcessSwarm
@@ -33,11 +36,11 @@ def swarm(given: dict[str, Any], as_json: AsJson = False) -> None:
     plan, live = Plan.pick(given), Live.pick(given)
     backends = {kind.backend: kind for kind in (LocalSwarm, ProcessSwarm, DockerSwarm)}
     backend = backends[Harness.pick(given).backend]
-    _perform(plan, backend(plan, live.cycle, _say), as_json, live.dashboard_endpoint())
+    _perform(plan, backend(plan, live.cycle, _say), warnings, as_json, live.dashboard_endpoint())
 
 
 @with_settings(Experiment, Simulator, *GROUPS, EventEngine, CycleEngine)
-def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
+def sim(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Run the same experiment in virtual time. A seed fixes the whole result."""
     plan, engine = Plan.pick(given), Simulator.pick(given).engine
     for name in options_of(CycleEngine if engine == "event" else EventEngine):
@@ -53,11 +56,11 @@ def sim(given: dict[str, Any], as_json: AsJson = False) -> None:
         from slacerd.lab.sim.cycle.world import CycleWorld
 
         world = CycleWorld(plan, CycleEngine.pick(given))
-    _perform(plan, world, as_json)
+    _perform(plan, world, warnings, as_json)
 
 
 @with_settings(Network, Watch, Live, HostNames, without=["peers", "seed", "scenario", "liars"])
-def collect(given: dict[str, Any], as_json: AsJson = False) -> None:
+def collect(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Measure peers that were started some other way, until stopped."""
     from slacerd.lab.swarm.watch import Watched
 
@@ -65,28 +68,54 @@ def collect(given: dict[str, Any], as_json: AsJson = False) -> None:
     if not network.join:
         raise InputError("there is no peer to start from; add --join HOST:PORT")
     world = Watched(network.seeds(), network.keys(), watch.overlay, live.cycle, _say)
-    _perform(Plan(watch, [], Scenario(), given), world, as_json, live.dashboard_endpoint())
+    _perform(
+        Plan(watch, [], Scenario(), given), world, warnings, as_json, live.dashboard_endpoint()
+    )
 
 
-def _perform(plan: Plan, world: "World", as_json: bool, dashboard: Endpoint | None = None) -> None:
+def _perform(
+    plan: Plan,
+    world: "World",
+    warnings: list[str],
+    as_json: bool,
+    dashboard: Endpoint | None = None,
+) -> None:
     import trio
 
     from slacerd.daemon.logs import configure_logs
+    from slacerd.daemon.output import never_blocking
     from slacerd.lab.experiment.runner import Run
 
     configure_logs("warning")
-    run = Run(plan, world, _say, lambda snapshot, figures: _say(show_progress(snapshot, figures)))
-    summary = trio.run(run.run, dashboard, HostNames.pick(plan.given).patterns())
+    warnings = [*warnings, *filter(None, [_too_small(plan)])]
+
+    def progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> None:
+        _say(show_progress(snapshot, figures))
+
+    def begin() -> None:
+        for warning in warnings:
+            _say(f"warning: {printable(warning)}")
+
+    run = Run(plan, world, _say, progress, begin)
+    hosts = HostNames.pick(plan.given).patterns()
+    with never_blocking("stderr"):
+        summary = trio.run(run.run, dashboard, hosts)
     if summary is None:
         raise SlacerdError("stopped before the first snapshot")
     print(json.dumps(summary) if as_json else f"\n{show_summary(summary)}")
     _judge(plan, summary, run.interrupted)
 
 
+def _too_small(plan: Plan) -> str | None:
+    return too_few_peers(plan.blueprints[:1], plan.experiment.peers)
+
+
 def _judge(plan: Plan, summary: Mapping[str, Any], interrupted: bool) -> None:
     goal, cycles = plan.experiment.goal, summary["cycles"]
     fix = "" if interrupted else "; allow more --cycles"
     if goal is not None and summary["reached_cycle"] is None:
+        if not interrupted and (advice := _too_small(plan)):
+            fix = f"; {advice}"
         raise SlacerdError(f"cooperation did not reach {100 * goal:g}% in {cycles} cycles{fix}")
     if len(summary["events"]) < len(plan.scenario.events):
         raise SlacerdError(f"the scenario did not finish in {cycles} cycles{fix}")

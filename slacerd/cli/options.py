@@ -17,8 +17,10 @@ from typing import Annotated, Any
 import typer
 
 from slacerd import config
+from slacerd.daemon.privacy import refuse_lost_key
 from slacerd.errors import InputError
 from slacerd.settings import SECTIONS, Settings, flag
+from slacerd.text import printable
 
 Command = Callable[..., None]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -31,12 +33,14 @@ _known: set[str] = set()
 
 
 def with_settings(
-    *groups: type[Settings], without: Collection[str] = ()
+    *groups: type[Settings], without: Collection[str] = (), report_others: bool = False
 ) -> Callable[[Command], Command]:
     """Give a command `--config`, and a flag for each field of the groups.
 
     The command's first parameter receives the settings that were set, for `Group.pick`. `without`
-    names fields to leave out. Where groups share a name, the first has it.
+    names fields to leave out. Where groups share a name, the first has it. Warnings about the
+    settings are printed, unless the command has a parameter `warnings` to take them. With
+    `report_others`, a variable or key that is only for other commands gets one too.
     """
     options: dict[str, config.Option] = {}
     for group in groups:
@@ -46,14 +50,29 @@ def with_settings(
     parameters = [_keyword("config_file", Annotated[str | None, _CONFIG])]
     order = list(SECTIONS)
     for option in sorted(options.values(), key=lambda one: order.index(str(one.declared.section))):
-        parameters.append(_flag(option))
+        parameters.append(_flag(option, option.needs(options)))
     _known.update(options)
 
     def decorate(function: Command) -> Command:
         @functools.wraps(function)
         def command(config_file: str | None = None, **arguments: Any) -> None:
-            found = _gather(options, {name: arguments.pop(name) for name in options}, config_file)
+            warnings: list[str] = []
+            flags = {name: arguments.pop(name) for name in options}
+            found, others = _gather(options, flags, config_file, warnings.append)
+            if report_others and (others := {n: s for n, s in others.items() if n not in without}):
+                warnings.append(
+                    f"only other commands, such as `swarm`, use {', '.join(others.values())}"
+                )
             try:
+                if any(options[name].declared.needs for name in found):
+                    from slacerd.daemon.advice import without_effect
+
+                    warnings += without_effect(options, found)
+                if "warnings" in hints:
+                    arguments["warnings"] = warnings
+                else:
+                    for warning in warnings:
+                        print(f"warning: {printable(warning)}", file=sys.stderr)
                 function({name: given.value for name, given in found.items()}, **arguments)
             except InputError as error:
                 raise InputError(_with_sources(str(error), found)) from None
@@ -61,7 +80,7 @@ def with_settings(
         hints = typing.get_type_hints(function, include_extras=True)
         _, *own = inspect.signature(function).parameters.values()
         signature = inspect.Signature(
-            [p.replace(annotation=hints[p.name]) for p in own] + parameters
+            [p.replace(annotation=hints[p.name]) for p in own if p.name != "warnings"] + parameters
         )
         command.__signature__ = signature  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
@@ -71,15 +90,30 @@ def with_settings(
 
 
 def _gather(
-    options: Mapping[str, config.Option], flags: dict[str, Any], file: str | None
-) -> dict[str, config.Given]:
-    for warning in config.stray_variables(os.environ, {*_known, "config"}):
-        print(f"warning: {warning}", file=sys.stderr)
+    options: Mapping[str, config.Option],
+    flags: dict[str, Any],
+    file: str | None,
+    warn: Callable[[str], None],
+) -> tuple[dict[str, config.Given], dict[str, str]]:
+    """The settings that were set, and the source of each that is only for other commands."""
+    if file == "":
+        raise InputError("--config is empty; name a file, or leave the flag out")
     file = file or os.environ.get(config.variable("config"), "").strip()
     path = Path(os.path.expanduser(file)) if file else None
     # Some versions of Typer give an empty list for a repeatable flag that is absent.
     flags = {name: value for name, value in flags.items() if value != []}
-    return config.gather(options, flags, os.environ, path, _known)
+    table = config.read_toml(path) if path else {}
+    if path and not table:
+        warn(f"{path} holds no settings; is it the right file?")
+    found = config.from_file(options, table, path, _known) if path else {}
+    found |= config.gather(options, flags, os.environ, None)
+    if "network_key_file" in options and "network_key_file" not in found:
+        refuse_lost_key(os.environ, _known)
+    for warning in config.stray_variables(os.environ, {*_known, "config"}):
+        warn(warning)
+    sources = {key.replace("-", "_"): f"{key} in {path}" for key in table}
+    sources |= {n: v for n in sorted(_known) if os.environ.get(v := config.variable(n), "").strip()}
+    return found, {name: source for name, source in sources.items() if name not in options}
 
 
 def _with_sources(message: str, found: Mapping[str, config.Given]) -> str:
@@ -93,14 +127,14 @@ def _with_sources(message: str, found: Mapping[str, config.Given]) -> str:
     return f"{message} ({'; '.join(notes)})" if notes else message
 
 
-def _flag(option: config.Option) -> inspect.Parameter:
+def _flag(option: config.Option, needs: list[str]) -> inspect.Parameter:
     names, declared, default = flag(option.name), option.declared, option.default
     metavar = declared.metavar or _METAVARS.get(option.kind, "TEXT")
     words = [declared.help]
     if declared.choices:
         words.append(f"One of: {', '.join(declared.choices)}.")
-    if declared.needs and declared.section != "rule":
-        words.append(f"Needs {declared.needs}.")
+    if needs and declared.section != "rule":
+        words.append(f"Needs {' or '.join(needs)}.")
     hint: Any = str | None
     if option.kind is bool:
         hint, names = bool | None, f"{names}/{flag('no_' + option.name)}"

@@ -8,8 +8,17 @@ from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
 
 
-@with_settings(Daemon, Network, ControlPort, HostNames, *GROUPS, Logs)
-def run(given: dict[str, Any]) -> None:
+@with_settings(
+    Daemon,
+    Network,
+    ControlPort,
+    HostNames,
+    *GROUPS,
+    Logs,
+    without=["wait_for_daemon"],
+    report_others=True,
+)
+def run(given: dict[str, Any], warnings: list[str]) -> None:
     """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`.
 
     The first peer needs no flag. Each other peer needs --join, with the address of any that runs.
@@ -17,8 +26,10 @@ def run(given: dict[str, Any]) -> None:
     import trio
 
     from slacerd.daemon.logs import configure_logs
+    from slacerd.daemon.output import never_blocking
     from slacerd.daemon.process import run_daemon
     from slacerd.daemon.service import Service
 
     configure_logs(Logs.pick(given).log_level)
-    trio.run(run_daemon, Service(given))
+    with never_blocking("stderr", "stdout"):
+        trio.run(run_daemon, Service(given, warnings=warnings))

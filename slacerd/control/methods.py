@@ -63,6 +63,7 @@ class Control:
             "timeouts": stats.timeouts,
             "drops": dict(stats.drops),
             "faults": self._faults.of(one),
+            "warnings": list(self._faults.warnings.values()),
             "peers": len(self._pack.peers),
             "version": __version__,
         }

@@ -16,6 +16,7 @@ class HostNames(Settings):
         (),
         "A public DNS name by which HTTP clients may call, or *.DOMAIN. Repeat for more.",
         metavar="NAME",
+        needs="--metrics or --http or --dashboard",
     )
 
     def patterns(self) -> list[str]:

@@ -16,6 +16,7 @@ MAX_KNOWN = 64
 LOOK = 0.25  # Seconds between looks for a change worth saving at once.
 REFRESH = 30.0  # Seconds between saves of any other change.
 RETRY = 2.0  # Seconds between tries while saving fails.
+SLOW = 5.0  # Seconds after which a save that has not finished is a fault.
 
 
 class SavedState:
@@ -26,10 +27,10 @@ class SavedState:
         self._saved: list[PeerState] = []
         self._met: list[int] = []  # The most live peers that a save of this run has held.
         self._failing = False
+        self._thread = trio.CapacityLimiter(1)  # Its own, which hung name lookups cannot use up.
 
-    def restore(self, node: Node, *, strategies: bool) -> None:
+    def restore(self, node: Node, state: PeerState, *, strategies: bool) -> None:
         """Call this for each peer, in the order of the pack."""
-        state = self._folder.load(len(self._nodes))
         self._nodes.append(node)
         self._saved.append(state)
         self._met.append(0)
@@ -63,7 +64,7 @@ class SavedState:
             if state == saved:
                 continue
             try:
-                await trio.to_thread.run_sync(self._folder.save, index, state)
+                await self._write(index, state)
             except OSError as error:
                 if not self._failing:
                     log.warning("cannot save state; carrying on", cause=error.strerror)
@@ -73,6 +74,22 @@ class SavedState:
             self._saved[index] = state
         self._failing = False
         self._faults.report("disk", None)
+
+    async def _write(self, index: int, state: PeerState) -> None:
+        async def complain() -> None:
+            await trio.sleep(SLOW)
+            self._faults.report("disk", f"cannot save in {self._folder.path}: the disk hangs")
+
+        failure = None
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(complain)
+            try:
+                await trio.to_thread.run_sync(self._folder.save, index, state, limiter=self._thread)
+            except OSError as error:  # Or the nursery would wrap it in a group.
+                failure = error
+            nursery.cancel_scope.cancel()
+        if failure:
+            raise failure
 
 
 def _known(node: Node) -> list[tuple[str, str]]:

@@ -1,20 +1,23 @@
 """Starts the peers and all that serves them, and stops them politely.
 
 `slacerd run` and `open_peer` both run one. It touches nothing that the whole process shares.
+Whatever may wait for a disk or a name server is done in a thread.
 """
 
 import os
 import socket
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from random import Random
 from typing import Any
 
 import trio
+from trio.to_thread import run_sync
 
 from slacerd.apps.loader import blueprints
 from slacerd.control.methods import Control
 from slacerd.control.rpc import serve_rpc
+from slacerd.daemon.advice import Headcount, too_few_peers
 from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.saved_state import SavedState
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
@@ -38,9 +41,13 @@ class Service:
     # These are set once it has `started`.
     pack: Pack
     control: Control
+    faults: Faults
     endpoints: dict[str, Endpoint]  # Where it listens, by the name of the setting.
 
-    def __init__(self, given: Mapping[str, Any], *, control_port: bool = True) -> None:
+    def __init__(
+        self, given: Mapping[str, Any], *, control_port: bool = True, warnings: Sequence[str] = ()
+    ) -> None:
+        self._warnings = warnings
         self.started = trio.Event()
         self._control_port = control_port
         self._settings = settings = Daemon.pick(given)
@@ -63,7 +70,8 @@ class Service:
         if settings.metrics:
             self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
         self._ports = self._peer_ports()
-        self._stopping = trio.Event()
+        self.size = settings.peers
+        self.stopping = trio.Event()
 
     def _peer_ports(self) -> list[int]:
         """Consecutive, but for the daemon's other ports, which by default come right after."""
@@ -81,10 +89,9 @@ class Service:
 
     async def run(self) -> None:
         with ExitStack() as held:
-            path = self._settings.data_dir
-            folder = held.enter_context(DataDir(path)) if path else None
+            folder = await run_sync(self._open_folder, held)
             async with open_pack() as pack, trio.open_nursery() as tasks:
-                faults = Faults(pack)
+                self.faults = faults = Faults(pack)
                 saved = SavedState(folder, faults) if folder else None
                 await self._launch(pack, folder, saved)
                 first = pack.ports[pack.peers[0]].local
@@ -100,11 +107,16 @@ class Service:
                     "started",
                     id=pack.peers[0].node.me.id,
                     **self.endpoints,
+                    private=bool(self._keys),
                     peers=len(pack.peers),
                     apps=[blueprint.app.name for blueprint in self._blueprints],
                 )
+                for warning in self._warnings:
+                    faults.warn(warning, warning)
+                self._warn_if_too_few(self.size)
+                tasks.start_soon(self._count_peers)
                 self.started.set()
-                await self._stopping.wait()
+                await self.stopping.wait()
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
                     await pack.leave()
@@ -114,23 +126,34 @@ class Service:
 
     def stop(self) -> None:
         """Have `run` say goodbye, save, and return."""
-        self._stopping.set()
+        self.stopping.set()
+
+    def _open_folder(self, held: ExitStack) -> DataDir | None:
+        if self._settings.data_dir is None:
+            return None
+        folder = held.enter_context(DataDir(self._settings.data_dir))
+        folder.keep_private(has_key=bool(self._keys))
+        return folder
 
     async def _launch(self, pack: Pack, folder: DataDir | None, saved: SavedState | None) -> None:
         advertised = await self._advertised_host()
         host, first = self._listen
         public = self._advertise.port if self._advertise else 0
         for index, number in enumerate(self._ports):
-            identity = Identity(folder.identity(index) if folder else os.urandom(32))
-            port = Port(Endpoint(host, number))
+            identity = Identity(
+                await run_sync(folder.identity, index) if folder else os.urandom(32)
+            )
+            state = await run_sync(folder.load, index) if folder else None
+            port = await run_sync(Port, Endpoint(host, number))
+            host = port.local.host  # So a name is looked up once.
             claimed = public + number - first if public else port.local.port
             claim = advertised + claimed.to_bytes(2)
             credentials = Credentials(identity, self._keys, claim, os.urandom)
             peer = await pack.launch(
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
             )
-            if saved:
-                saved.restore(peer.node, strategies=not self._strategy_given)
+            if saved and state:
+                saved.restore(peer.node, state, strategies=not self._strategy_given)
 
     async def _advertised_host(self) -> bytes:
         """Its IP address, or nothing if others are to use the one that they observe."""
@@ -163,7 +186,7 @@ class Service:
     async def _serve(self, tasks: trio.Nursery, held: ExitStack) -> None:
         """Open the ports that are for the operator and local programs."""
         if self._control_port:
-            listener = held.enter_context(self._bind_control())
+            listener = held.enter_context(await run_sync(self._bind_control))
             tasks.start_soon(serve_rpc, [listener], self.control.methods(), self._token)
             self.endpoints["control"] = Endpoint(*listener.getsockname()[:2])
         if self._metrics:
@@ -173,10 +196,19 @@ class Service:
                 serve_metrics, self._metrics, self.pack, self._host_names
             )
 
-    def reload(self) -> None:
+    async def _count_peers(self) -> None:
+        node, headcount = self.pack.peers[0].node, Headcount()
+        while too_few_peers(self._blueprints, self.size):
+            await trio.sleep(node.cycle)
+            self._warn_if_too_few(headcount.update(peer.id for peer in node.newscast.peers()))
+
+    def _warn_if_too_few(self, peers: int) -> None:
+        self.faults.warn("size", too_few_peers(self._blueprints, peers))
+
+    async def reload(self) -> None:
         """Read the network keys again."""
         try:
-            keys = self._network.keys()
+            keys = await run_sync(self._network.keys, abandon_on_cancel=True)
         except SlacerdError as error:
             log.error("network keys not reloaded", cause=str(error))
         else:

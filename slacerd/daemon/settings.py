@@ -56,6 +56,13 @@ class ControlPort(Settings):
         None, "The control port's token. It needs one unless it is on loopback.", metavar="FILE"
     )
 
+    wait_for_daemon: float = setting(
+        0.0,
+        "How long to wait for a daemon that is starting or restarting.",
+        metavar="SECONDS",
+        low=0,
+    )
+
     def endpoint(self) -> Endpoint:
         return endpoint_of("control", self.control, CONTROL_PORT, "127.0.0.1")
 

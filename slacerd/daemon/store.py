@@ -90,6 +90,21 @@ class DataDir:
             ) from None
         return key
 
+    def keep_private(self, has_key: bool) -> None:
+        """Once it has been used with a network key, the directory is refused without one."""
+        mark = self._file("private", 0, ".json")
+        if os.path.lexists(mark):
+            if not has_key:
+                raise InputError(
+                    f"{self.path} belongs to a peer of a private network; add --network-key-file, "
+                    f"or remove {mark} to join the public one"
+                )
+        elif has_key:
+            try:
+                _write(mark, json.dumps({"format": FORMAT}) + "\n")
+            except OSError as error:
+                log.warning("cannot mark the data directory as private", cause=error.strerror)
+
     def load(self, index: int = 0) -> PeerState:
         """What was last saved, or an empty state."""
         path = self._file("state", index, ".json")

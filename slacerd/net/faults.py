@@ -1,5 +1,6 @@
 """What an operator should mend, as `status` shows it. A fault goes when its cause does."""
 
+from slacerd.log import log
 from slacerd.net.pack import Pack
 from slacerd.wire.peer import Peer
 
@@ -10,6 +11,7 @@ class Faults:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self._standing: dict[str, str] = {}
+        self.warnings: dict[str, str] = {}
 
     def report(self, topic: str, fault: str | None) -> None:
         """Raise a fault of the whole daemon, or clear it with None."""
@@ -17,6 +19,14 @@ class Faults:
             self._standing.pop(topic, None)
         else:
             self._standing[topic] = fault
+
+    def warn(self, topic: str, warning: str | None) -> None:
+        """As `report`, for a setting that is unwise or has no effect. The peer itself is well."""
+        if warning is None:
+            self.warnings.pop(topic, None)
+        elif self.warnings.get(topic) != warning:
+            self.warnings[topic] = warning
+            log.warning("check the settings", cause=warning)
 
     def of(self, peer: Peer) -> list[str]:
         port, found = self._pack.ports[peer], []

@@ -11,12 +11,11 @@ import pytest
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from structlog.testing import capture_logs
 
 from slacerd.client import MAX_RESPONSE
 from slacerd.control import rpc
 from tests.control.server import LINKS, TOKEN, Wire, serving, until
-from tests.support import PATIENCE
+from tests.support import PATIENCE, capture_logs
 
 
 async def test_errors_are_answers_and_the_connection_goes_on():
@@ -40,7 +39,7 @@ async def test_a_failing_method_is_logged_and_its_details_stay_there(method):
                 None,
             )
             assert await wire.call("note", 1) == (None, 1)
-    assert [line["method"] for line in logs if "exc_info" in line] == [method]
+    assert [line["method"] for line in logs if "exception" in line] == [method]
 
 
 async def test_notifications_run_in_order_and_are_never_answered():
@@ -243,7 +242,7 @@ async def test_no_stream_runs_a_method_without_the_token_or_hurts_the_server(pie
                 assert isinstance(answer[2], str)
             assert await friend.call("auth", TOKEN) == (None, True)
     assert server.notes == []
-    assert not [line for line in logs if line["log_level"] == "error"]
+    assert not [line for line in logs if line["level"] == "error"]
 
 
 async def test_aio_msgpack_rpc_is_a_client():

@@ -1,13 +1,14 @@
 import contextlib
 import io
 import json
+import logging
 import re
 import sys
 
 import pytest
-import structlog
 
-from slacerd.daemon import logs
+from slacerd import log as logs
+from slacerd.daemon.logs import configure_logs
 from tests.support import invoke
 
 HOSTILE = "\x1b]0;title\x07\x9b2J\u202e\nforged line"
@@ -20,16 +21,15 @@ class Terminal(io.StringIO):
 
 @pytest.fixture(autouse=True)
 def restore():
-    before = structlog.get_config()
     yield
-    structlog.configure(**before)
+    logs.log.send_to()
 
 
 @contextlib.contextmanager
 def logging_to(stream, level="info"):
     with contextlib.redirect_stderr(stream):
-        logs.configure_logs(level)
-        yield structlog.get_logger()
+        configure_logs(level)
+        yield logs.log
 
 
 def test_a_pipe_gets_one_json_object_a_line():
@@ -83,11 +83,7 @@ def test_a_flood_of_one_event_does_not_silence_another():
 
 
 def passed(limit, names):
-    events = []
-    for name in names:
-        with contextlib.suppress(structlog.DropEvent):
-            events.append(limit(None, "info", {"event": name}))
-    return events
+    return list(filter(limit.admit, ({"event": name} for name in names)))
 
 
 def test_the_next_line_counts_those_suppressed():
@@ -116,3 +112,12 @@ def test_a_log_that_cannot_be_written_resumes_when_it_can():
 
 def test_a_misspelt_level_names_its_match():
     assert "did you mean 'warning'" in invoke("run", "--log-level", "warn").stderr
+
+
+def test_outside_a_daemon_lines_go_to_the_standard_logger(caplog, capsys):
+    logs.log.send_to()
+    with caplog.at_level(logging.INFO, "slacerd"):
+        logs.log.debug("too quiet")
+        logs.log.warning("met", name="%s\x1b[2J", id=b"\xab")
+    assert caplog.record_tuples == [("slacerd", logging.WARNING, r"met name=%s\x1b[2J id=ab")]
+    assert (logging.getLogger("slacerd").handlers, capsys.readouterr().out) == ([], "")

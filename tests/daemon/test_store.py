@@ -8,11 +8,11 @@ import subprocess
 import sys
 
 import pytest
-from structlog.testing import capture_logs
 
 from slacerd.daemon import store
 from slacerd.daemon.store import DataDir, PeerState
 from slacerd.errors import InputError, SlacerdError
+from tests.support import capture_logs
 
 STATE = PeerState({"pd": "cooperate"}, [("ab01", "127.0.0.1:7470"), ("cd02", "[::1]:7470")])
 
@@ -71,7 +71,7 @@ def test_an_identity_left_open_is_closed_with_a_warning(data):
     with capture_logs() as logs:
         assert data.identity() == key
     assert mode(data.path / "identity.key") == 0o600
-    assert [line["log_level"] for line in logs] == ["warning"]
+    assert [line["level"] for line in logs] == ["warning"]
 
 
 def test_a_second_daemon_is_told_who_holds_the_directory(data):
@@ -126,7 +126,7 @@ def test_damaged_state_is_set_aside(data, damaged):
     with capture_logs() as logs:
         assert data.load() == data.load() == PeerState()
     assert (data.path / "state.json.damaged").read_bytes() == damaged
-    assert [line["log_level"] for line in logs] == ["warning"]
+    assert [line["level"] for line in logs] == ["warning"]
 
 
 @pytest.mark.parametrize(

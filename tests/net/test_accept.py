@@ -7,12 +7,12 @@ import sys
 
 import pytest
 import trio
-from structlog.testing import capture_logs
 
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.net import accept
 from slacerd.net.accept import bind, serve_connections
+from tests.support import capture_logs
 
 ANY_PORT = Endpoint("127.0.0.1", 0)
 KINDS = [socket.SOCK_STREAM, socket.SOCK_DGRAM]
@@ -84,7 +84,7 @@ async def test_one_too_many_is_closed_and_a_failure_frees_its_place():
             assert await held[0][0].receive_some() == b""
             while not (await connect(port))[1]:
                 pass
-    assert [line["event"] for line in logs if line["log_level"] == "error"] == ["connection failed"]
+    assert [line["event"] for line in logs if line["level"] == "error"] == ["connection failed"]
 
 
 async def test_one_remote_host_cannot_take_every_place(monkeypatch):

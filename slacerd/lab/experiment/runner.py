@@ -3,11 +3,12 @@
 import math
 import signal
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import trio
+from trio.to_thread import run_sync
 
 from slacerd.endpoint import Endpoint
 from slacerd.lab.analysis.measures import Measures, links_kept, measure
@@ -29,7 +30,16 @@ def _stop_signals() -> list[signal.Signals]:
 
 
 class Run:
-    def __init__(self, plan: Plan, world: World, say: Say, progress: Progress) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        world: World,
+        say: Say,
+        progress: Progress,
+        begin: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`begin` is called once the files are open, before any peer starts."""
+        self._begin = begin
         self.interrupted = False
         self._plan = plan
         self._world = world
@@ -68,7 +78,11 @@ class Run:
     async def _perform(self, scope: trio.CancelScope) -> None:
         experiment = self._plan.experiment
         limit = experiment.cycles or math.inf
-        with open_output(experiment.out) if experiment.out else nullcontext() as output:
+        with ExitStack() as held:
+            output = None
+            if experiment.out:
+                output = await run_sync(held.enter_context, open_output(experiment.out))
+            self._begin()
             async with self._world.running():
                 cycle = 0
                 while cycle < limit and not (self._reached and self._director.finished):
@@ -79,7 +93,7 @@ class Run:
         scope.cancel()
 
     async def _take_in(self, snapshot: Snapshot, output: Output | None) -> None:
-        measures, figures = await trio.to_thread.run_sync(self._measure, snapshot)
+        measures, figures = await run_sync(self._measure, snapshot)
         cycle, goal = int(snapshot.cycle), self._plan.experiment.goal
         cooperation = measures.get("honest_cooperation", measures["cooperation"])
         if has_quorum(snapshot):
@@ -90,7 +104,8 @@ class Run:
             snapshot.extra["events"] = events
         self._last = snapshot, figures
         if output:
-            output.write(snapshot, figures)
+            with trio.CancelScope(shield=True):  # The summary's snapshot must be in the files.
+                await run_sync(output.write, snapshot, figures)
         if self._history:
             self._history.add(snapshot, measures)
         self._progress(snapshot, figures)

@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from slacerd.control.rpc import serve_rpc
+from slacerd.daemon.output import never_blocking
 from slacerd.endpoint import Endpoint
 from slacerd.lab.cheats import ROLES
 from slacerd.lab.experiment.plan import Plan
@@ -30,7 +31,8 @@ def work(listener: socket.socket, token: str, lifeline: int) -> None:
     """Serve until the descriptor `lifeline` ends, as it does however the harness dies."""
     allow_open_files()
     gc.set_threshold(50_000)  # Peers make few cycles of references, and many objects that last.
-    trio.run(_serve, listener, token, lifeline)
+    with never_blocking("stderr", "stdout"):
+        trio.run(_serve, listener, token, lifeline)
 
 
 async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:

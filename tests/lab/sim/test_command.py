@@ -104,7 +104,8 @@ def test_a_missed_goal_is_status_1_and_still_gives_the_measures():
     result = invoke(*SMALL, "--m", 0, "--cycles", 3, "--until", 0.995, "--json")
     assert result.returncode == 1
     assert json.loads(result.stdout).items() >= {"cycles": 3, "reached_cycle": None}.items()
-    *progress, error = result.stderr.splitlines()
+    warning, *progress, error = result.stderr.splitlines()
+    assert warning.startswith("warning: the paper's rule needs hundreds of peers")
     assert [line.split()[:2] for line in progress] == [["cycle", number] for number in "123"]
     assert error.startswith("error: cooperation did not reach 99.5% in 3 cycles")
 
