@@ -18,7 +18,8 @@ from slacerd.errors import InputError, SlacerdError
 from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.experiment.world import NETWORK_EVENTS
 from slacerd.lab.swarm.docker import faults
-from slacerd.lab.swarm.docker.engine import Attached, Refused, check_engine, find_image, open_site
+from slacerd.lab.swarm.docker.engine import Attached, Refused, check_engine, open_site
+from slacerd.lab.swarm.docker.image import find_image
 from slacerd.lab.swarm.docker.inside import READY
 from slacerd.lab.swarm.docker.limits import Kernel
 from slacerd.lab.swarm.harness import Swarm, Worker, at_once

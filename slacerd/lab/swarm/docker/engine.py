@@ -1,4 +1,4 @@
-"""The Docker engine, through its command: an image, a network, and containers that cannot leak.
+"""The Docker engine, through its command: a network, and containers that cannot leak.
 
 Every process here reads a pipe from the harness, and the end of that pipe is its order to stop. So
 everything goes away however the harness ends, even by SIGKILL. Each has a session of its own, or a
@@ -13,18 +13,14 @@ import subprocess
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from ipaddress import ip_network
-from pathlib import Path
 
 import trio
 
-import slacerd
-from slacerd.errors import InputError, SlacerdError
+from slacerd.errors import SlacerdError
 from slacerd.text import printable
 
-IMAGE, LOCAL_BASE = "slacerd", "slacerd-base"
 LABEL = "slacerd.swarm"
-CHECKOUT = Path(slacerd.__file__).parent.parent
-TIMEOUT, BUILD_TIMEOUT = 180.0, 1800.0  # Seconds.
+TIMEOUT = 180.0  # Seconds.
 MAX_LINE = 4096
 
 # When the pipe ends, a container may be half created, or half removed. So the janitor insists.
@@ -78,35 +74,6 @@ async def check_engine() -> None:
         raise SlacerdError(
             f"no Docker engine answers ({error.cause}); start one, or use --backend local"
         ) from None
-
-
-async def find_image(given: str | None, say: Callable[[str], None]) -> str:
-    """The id of the given image, or else of one built from the source that is running."""
-    dockerfile = CHECKOUT / "docker" / "Dockerfile"
-    if given is None and dockerfile.is_file():
-        say(f"building the image {IMAGE}; the first time takes a minute or two")
-        base = [f"--build-arg=BASE={LOCAL_BASE}"] if await _image_id(LOCAL_BASE) else []
-        build = ["build", "--force-rm", "--tag", IMAGE, "--file", str(dockerfile), *base]
-        try:
-            await docker(*build, str(CHECKOUT), patience=BUILD_TIMEOUT)
-        except Refused as error:
-            raise SlacerdError(
-                f"cannot build the image ({error.cause}); "
-                "where no registry can be reached, run docker/base.sh first"
-            ) from None
-    if found := await _image_id(given or IMAGE):
-        return found
-    raise InputError(
-        f"there is no image {given or IMAGE!r:.80}; "
-        "build it from docker/Dockerfile, or name another with --image"
-    )
-
-
-async def _image_id(name: str) -> str | None:
-    try:
-        return await docker("image", "inspect", "--format", "{{.Id}}", "--", name)
-    except Refused:
-        return None
 
 
 class Attached:
