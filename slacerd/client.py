@@ -121,6 +121,8 @@ class SharedFile(TypedDict, total=False):
     received: int  # While it is being fetched.
     path: str  # Once it has been, with how many bytes that took.
     fetched: int
+    sent: int  # While it is being sent.
+    peer: str  # The id of the other end of a transfer.
 
 
 class Client:
@@ -224,6 +226,9 @@ class Client:
 
     def share_transfers(self, peer: int = 0) -> list[SharedFile]:
         return cast(list[SharedFile], self.invoke("share.transfers", peer=peer))
+
+    def share_uploads(self, peer: int = 0) -> list[SharedFile]:
+        return cast(list[SharedFile], self.invoke("share.uploads", peer=peer))
 
     def invoke(self, method: str, *args: Any, peer: int = 0, timeout: float | None = None) -> Any:
         """Call an application's method, named as OVERLAY.NAME."""

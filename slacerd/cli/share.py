@@ -100,8 +100,7 @@ def get(
 def transfers(given: dict[str, Any], peer: Index = 0, as_json: AsJson = False) -> None:
     """List the files that the daemon is fetching and sending."""
     with connect(given) as client:
-        fetching = client.share_transfers(peer)
-        sending = client.invoke("share.uploads", peer=peer)
+        fetching, sending = client.share_transfers(peer), client.share_uploads(peer)
     if as_json:
         print(json.dumps({"fetching": fetching, "sending": sending}))
         return
