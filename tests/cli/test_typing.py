@@ -6,6 +6,7 @@ import pytest
 
 from slacerd import config
 from slacerd.errors import InputError
+from slacerd.lab.experiment.scenario import read_scenario
 from tests.promises.commands import commands, settings
 from tests.support import Daemon, invoke
 
@@ -81,3 +82,9 @@ def test_a_no_break_space_is_a_space_but_not_inside_text(file):
 def test_a_slip_in_toml_names_its_fix(file, text, fix):
     with pytest.raises(InputError, match=fix):
         read(file(text))
+
+
+def test_a_scenario_is_read_as_leniently(file):
+    plain = read_scenario(file('count_from = "goal"\n[[event]]\nat = 1\ndo = "partition"'))
+    typed = read_scenario(file('count_from = "GOAL"\n[[event]]\nat =\xa01\ndo = "Partition"'))
+    assert typed == plain

@@ -5,7 +5,7 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-from slacerd.config import from_table, read_toml
+from slacerd.config import choice, from_table, read_toml
 from slacerd.errors import InputError
 from slacerd.lab.cheats import ROLES
 from slacerd.settings import Settings, setting
@@ -93,6 +93,8 @@ def read_scenario(path: Path) -> Scenario:
             hint = suggestion(key, ("format", "count_from", "event"))
             raise InputError(f"{path}: there is no key {key!r:.80} outside an [[event]]; {hint}")
     origin, tables = table.get("count_from", "start"), table.get("event")
+    if isinstance(origin, str):
+        origin = choice(origin, ("start", "goal"))
     if origin not in ("start", "goal"):
         raise InputError(f'{path}: count_from must be "start" or "goal", not {origin!r:.80}')
     if not isinstance(tables, list) or not 1 <= len(tables) <= MAX_EVENTS:
@@ -121,7 +123,7 @@ def _check_overlaps(events: list[Event], path: Path) -> None:
 
 
 def _event(table: Any, where: str) -> Event:
-    if isinstance(table, dict) and table.get("do") == "partition":
+    if isinstance(table, dict) and choice(str(table.get("do")), KEYS) == "partition":
         table = {"share": 0.5, **table}
     event = from_table(Event, table, where)
     needed, allowed = KEYS[event.do]
