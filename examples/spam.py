@@ -45,7 +45,7 @@ def main(folder, control="127.0.0.1:7471"):
     mail, cursor, due = Path(folder), None, 0.0
     for name in ("inbox", "spam", "good", "suspect"):
         (mail / name).mkdir(parents=True, exist_ok=True)
-    with Client(control) as peer:
+    with Client(control, wait_for_daemon=30) as peer:
         while True:
             if time.monotonic() >= due:
                 due = time.monotonic() + ROUND
