@@ -7,6 +7,7 @@ from typing import NamedTuple
 from slacerd.errors import InputError
 
 PEER_PORT, CONTROL_PORT, METRICS_PORT, DASHBOARD_PORT = 7470, 7471, 7472, 7473
+HTTP_PORT = 7474
 
 _BRACKETED = re.compile(r"\[([^\]]*)\](?::(.*))?")
 _NAME = re.compile(r"([a-z0-9_-]{1,63}\.)*(?![0-9]+\.?$)[a-z0-9_][a-z0-9_-]{0,62}\.?")

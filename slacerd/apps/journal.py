@@ -8,7 +8,7 @@
 
 import secrets
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
@@ -23,12 +23,26 @@ MAX_BYTES = 2 << 20  # Of payloads. So the whole journal fits in one answer.
 MAX_WAIT = 3600.0
 
 START = "start"
+OWED_STATE = "s"  # Ends the cursor of a reader that stopped before the `state` of an answer.
 
 Event = dict[str, Any]
 
 
 def describe(peers: Iterable[Contact]) -> list[dict[str, str]]:
     return [{"id": id.hex(), "address": str(unpack_address(address))} for id, address in peers]
+
+
+def cursors(answer: Mapping[str, Any]) -> list[str]:
+    """For each event of an answer, the cursor of a reader that has seen no further."""
+    run, _, count = answer["cursor"].partition("-")
+    seen, mark, found = int(count), "", []
+    for event in reversed(answer["events"]):
+        found.append(f"{run}-{seen}{mark}")
+        if event["kind"] == "state":
+            mark = OWED_STATE
+        else:
+            seen -= 1
+    return found[::-1]
 
 
 class Journal:
@@ -70,7 +84,7 @@ class Journal:
         """How many events the reader has seen, and whether it knows the state after them."""
         if not cursor:
             return self._count, False
-        run, _, seen = cursor.partition("-")
+        run, _, seen = cursor.removesuffix(OWED_STATE).partition("-")
         well_formed = len(run) == len(self._run) and seen.isdecimal() and len(seen) < 20
         if cursor == START or (well_formed and run != self._run):
             return 0, False
@@ -78,7 +92,7 @@ class Journal:
             raise InputError(
                 f"{cursor!r:.80} is no cursor; give the one from the last answer, nil or {START!r}"
             )
-        return int(seen), True
+        return int(seen), not cursor.endswith(OWED_STATE)
 
     def _changed(self, change: Change) -> None:
         if change.kind == "strategy":

@@ -4,7 +4,7 @@ from typing import Any
 
 from slacerd.apps.loader import GROUPS
 from slacerd.cli.options import with_settings
-from slacerd.daemon.http_settings import HostNames
+from slacerd.daemon.http_settings import HostNames, Http
 from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
 
 
@@ -12,6 +12,7 @@ from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
     Daemon,
     Network,
     ControlPort,
+    Http,
     HostNames,
     *GROUPS,
     Logs,

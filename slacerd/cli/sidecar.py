@@ -1,16 +1,15 @@
 """`slacerd events`, `send` and `report`: with these, a shell script can be a sidecar."""
 
-import base64
 import json
 import os
 import sys
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
 
 from slacerd.cli.ask import Index, Overlay, connect
 from slacerd.cli.options import AsJson, with_settings
+from slacerd.control.lines import readable
 from slacerd.daemon.settings import ControlPort
 from slacerd.errors import InputError, SlacerdError
 from slacerd.protocol.messages import MAX_PAYLOAD
@@ -42,8 +41,8 @@ def events(
     with connect(given) as client:
         stream = client.follow("start" if earlier else None, overlay, peer)
         for number, event in enumerate(stream, 1):
-            readable = _readable(event)
-            print(json.dumps(readable) if as_json else printable(_line(readable)), flush=True)
+            line = readable(event)
+            print(json.dumps(line) if as_json else printable(_line(line)), flush=True)
             if number == count:
                 break
 
@@ -94,17 +93,6 @@ def report(
     with connect(given) as client:
         client.report(payoff, friend, refused, overlay, peer)
     print(json.dumps({"reported": True}) if as_json else "reported")
-
-
-def _readable(event: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON has no bytes, so a payload becomes `text` if it can, and otherwise `base64`."""
-    readable = dict(event)
-    if (payload := readable.pop("payload", None)) is not None:
-        try:
-            readable["text"] = payload.decode()
-        except UnicodeError:
-            readable["base64"] = base64.b64encode(payload).decode()
-    return readable
 
 
 def _line(event: dict[str, Any]) -> str:

@@ -11,6 +11,10 @@ from slacerd.errors import SlacerdError
 from slacerd.protocol.node import Node
 
 
+class ApplicationFailed(SlacerdError):
+    """A method raised something that was not meant for its caller."""
+
+
 def app_methods(node: Node) -> dict[str, Method]:
     """By their names on the control port, OVERLAY.NAME."""
     methods = {}
@@ -58,6 +62,6 @@ def _contained(node: Node, overlay: str) -> Iterator[None]:
             raise error from None
         fault = error if isinstance(error, Exception) else RuntimeError("it called exit")
         node.application_failed(overlay, fault)
-        raise SlacerdError(
+        raise ApplicationFailed(
             f"the application {overlay} raised {type(error).__name__}; see the daemon's log"
         ) from None

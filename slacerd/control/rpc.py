@@ -11,8 +11,6 @@ unread answers together is in `backlog`.
 """
 
 import contextlib
-import hashlib
-import hmac
 import inspect
 import os
 import socket
@@ -24,6 +22,7 @@ import trio
 from slacerd.client import MAX_RESPONSE
 from slacerd.control.backlog import Backlog, Unsent, reset_on_close
 from slacerd.control.rpc_codec import BadStream, Call, Method, Parser, response
+from slacerd.control.token import is_token
 from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.log import log
@@ -148,14 +147,10 @@ class _Connection:
         return self._methods[name]
 
     def _auth(self, token: bytes) -> bool:
-        if self._token is not None:
-            token = token.strip()  # As read from its file, it ends in a newline.
-            # Digests have one length, so timing does not give away even the token's.
-            offered, wanted = (hashlib.sha256(t).digest() for t in (token, self._token.encode()))
-            if not hmac.compare_digest(offered, wanted):
-                self._turned_away = True
-                log.warning("wrong control token", remote=self._remote)
-                raise SlacerdError("wrong token; use the one that the daemon was started with")
+        if self._token is not None and not is_token(token, self._token):
+            self._turned_away = True
+            log.warning("wrong control token", remote=self._remote)
+            raise SlacerdError("wrong token; use the one that the daemon was started with")
         self._trusted = True
         return True
 

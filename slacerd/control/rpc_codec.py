@@ -3,13 +3,14 @@
 - Nothing is built from a message until all of it has arrived, so a header's claim costs nothing.
 - Bytes that are not a call raise `BadStream`, and nothing after them is read. HTTP and TLS fail on
   their first byte, so a web page cannot smuggle a call in the body of a request.
-- A call that does not fit its method raises `SlacerdError`, and the stream goes on.
+- A call that does not fit its method raises `InputError`, and the stream goes on.
 """
 
+import base64
 import inspect
 import math
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import NoneType, UnionType
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import msgpack
 
 from slacerd.client import MAX_RESPONSE
-from slacerd.errors import SlacerdError
+from slacerd.errors import InputError, SlacerdError
 
 MAX_MESSAGE = 128 << 10
 MAX_VALUES = 4096  # In all the arrays and maps of one message.
@@ -80,7 +81,7 @@ class Parser:
             except (ValueError, msgpack.UnpackException):
                 raise BadStream("not MessagePack, or nested too deeply") from None
             size = self._scanner.tell()
-            call = _decode(bytes(self._buffer[:size]))
+            call = decode(bytes(self._buffer[:size]))
             del self._buffer[:size]
             self._scanned, self._scanner = 0, None
             return call
@@ -89,7 +90,8 @@ class Parser:
         return None
 
 
-def _decode(data: bytes) -> Call:
+def decode(data: bytes) -> Call:
+    """One whole message, within the bounds."""
     values = 0
 
     def count(container: Any) -> Any:
@@ -157,30 +159,45 @@ class Method:
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self.name = name
         self.function = function
-        self._parameters = [
+        signature = inspect.signature(function, eval_str=True)
+        self.parameters = [
             parameter
-            for parameter in inspect.signature(function, eval_str=True).parameters.values()
+            for parameter in signature.parameters.values()
             if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
         ]
-        self._required = sum(p.default is p.empty for p in self._parameters)
+        self.result = signature.return_annotation
+        self._required = sum(p.default is p.empty for p in self.parameters)
         # Described now, so that a type which no client could send fails at start-up.
-        self._expected = [_describe(p.annotation) for p in self._parameters]
+        self._expected = {p.name: _describe(p.annotation) for p in self.parameters}
 
     def arguments(self, params: list[Any]) -> list[Any]:
-        if not self._required <= len(params) <= len(self._parameters):
-            names = (p.name if p.default is p.empty else f"[{p.name}]" for p in self._parameters)
-            raise SlacerdError(
-                f"wrong number of arguments ({len(params)}); call {self.name}({', '.join(names)})"
-            )
-        arguments = []
-        for value, parameter, expected in zip(
-            params, self._parameters, self._expected, strict=False
-        ):
-            try:
-                arguments.append(_convert(value, parameter.annotation))
-            except ValueError:
-                raise SlacerdError(f"{self.name}: {parameter.name} must be {expected}") from None
-        return arguments
+        if not self._required <= len(params) <= len(self.parameters):
+            raise InputError(f"wrong number of arguments ({len(params)}); call {self._usage()}")
+        return [self._checked(p, value) for p, value in zip(self.parameters, params, strict=False)]
+
+    def by_name(self, given: Mapping[str, Any]) -> list[Any]:
+        """Like `arguments`, for parameters that come with their names."""
+        for name in given:
+            if name not in self._expected:
+                raise InputError(f"there is no parameter {name!r:.80}; call {self._usage()}")
+        for parameter in self.parameters[: self._required]:
+            if parameter.name not in given:
+                raise InputError(f"{parameter.name} is missing; call {self._usage()}")
+        return [
+            self._checked(p, given[p.name]) if p.name in given else p.default
+            for p in self.parameters
+        ]
+
+    def _usage(self) -> str:
+        names = (p.name if p.default is p.empty else f"[{p.name}]" for p in self.parameters)
+        return f"{self.name}({', '.join(names)})"
+
+    def _checked(self, parameter: inspect.Parameter, value: Any) -> Any:
+        try:
+            return _convert(value, parameter.annotation)
+        except ValueError:
+            expected = self._expected[parameter.name]
+            raise InputError(f"{self.name}: {parameter.name} must be {expected}") from None
 
 
 def _is_any(hint: Any) -> bool:
@@ -216,6 +233,12 @@ def _convert(value: Any, hint: Any) -> Any:
         return value.decode()
     elif kind is bytes and found is str:
         return value.encode()
+    elif kind is bytes and found is dict and len(value) == 1:  # As JSON writes bytes.
+        match value:
+            case {"text": str(text)}:
+                return text.encode()
+            case {"base64": str(text)}:
+                return base64.b64decode(text, validate=True)
     elif kind is found is list and inner:
         return [_convert(item, inner[0]) for item in value]
     elif kind is found is dict and inner:

@@ -1,9 +1,11 @@
 """The settings of the HTTP servers."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
-from slacerd.endpoint import Endpoint
+from slacerd.daemon.settings import endpoint_of
+from slacerd.endpoint import HTTP_PORT, Endpoint
 from slacerd.errors import InputError
 from slacerd.settings import Settings, setting
 
@@ -21,6 +23,56 @@ class HostNames(Settings):
 
     def patterns(self) -> list[str]:
         return [_pattern(text) for text in self.allow_host]
+
+
+@dataclass(frozen=True)
+class Http(Settings):
+    SECTION = "control"
+
+    http: str | None = setting(
+        None,
+        "Serve the control methods here as JSON. It needs the token unless it is on loopback.",
+        metavar="HOST:PORT",
+    )
+    allow_origin: tuple[str, ...] = setting(
+        (),
+        "Let web pages from here use it, such as http://localhost:5173. Repeat for more.",
+        metavar="ORIGIN",
+        needs="--http",
+    )
+
+    def endpoint(self, token: str | None) -> Endpoint | None:
+        if not self.http:
+            return None
+        endpoint = endpoint_of("http", self.http, HTTP_PORT, "127.0.0.1")
+        if not endpoint.is_loopback and token is None:
+            raise InputError(
+                f"--http {endpoint} is open to other hosts; "
+                "add --control-token-file, or use 127.0.0.1"
+            )
+        return endpoint
+
+    def origins(self, token: str | None) -> list[str]:
+        """As browsers write them."""
+        if "*" in self.allow_origin and token is None:
+            raise InputError(
+                "--allow-origin '*' lets any web page control this daemon; "
+                "add --control-token-file, or name the origin"
+            )
+        return [text if text == "*" else _origin(text) for text in self.allow_origin]
+
+
+def _origin(text: str) -> str:
+    if match := re.fullmatch(r"([a-z][a-z0-9+.-]*)://([^/:][^/]*)/?", text.strip().lower()):
+        scheme, place = match.groups()
+        usual = {"http": 80, "https": 443}.get(scheme, 0)
+        with suppress(InputError):
+            endpoint = Endpoint.parse(place, usual)
+            return f"{scheme}://{endpoint}".removesuffix(f":{usual}")
+    raise InputError(
+        f"--allow-origin {text!r:.80} is not an origin; "
+        "write SCHEME://HOST[:PORT] with no path, such as http://localhost:5173"
+    )
 
 
 def _pattern(text: str) -> str:

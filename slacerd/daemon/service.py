@@ -18,7 +18,7 @@ from slacerd.apps.loader import blueprints
 from slacerd.control.methods import Control
 from slacerd.control.rpc import serve_rpc
 from slacerd.daemon.advice import Headcount, too_few_peers
-from slacerd.daemon.http_settings import HostNames
+from slacerd.daemon.http_settings import HostNames, Http
 from slacerd.daemon.saved_state import SavedState
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
@@ -69,6 +69,8 @@ class Service:
         self._host_names += [self._advertise.host] if self._advertise else []
         if settings.metrics:
             self._metrics = endpoint_of("metrics", settings.metrics, METRICS_PORT, "127.0.0.1")
+        web = Http.pick(given)
+        self._http, self._origins = web.endpoint(self._token), web.origins(self._token)
         self._ports = self._peer_ports()
         self.size = settings.peers
         self.stopping = trio.Event()
@@ -80,8 +82,8 @@ class Service:
             raise InputError(f"--peers {count} cannot all --advertise one port; give --listen one")
         if not first:
             return [0] * count
-        taken = (self._control.port, self._metrics.port if self._metrics else 0)
-        ports = [p for p in range(first, first + count + 2) if p == first or p not in taken][:count]
+        taken = [one.port for one in (self._control, self._metrics, self._http) if one]
+        ports = [p for p in range(first, first + count + 3) if p == first or p not in taken][:count]
         highest = max(first, self._advertise.port if self._advertise else 0)
         if highest + ports[-1] - first > 65535:
             raise InputError(f"--peers {count} do not fit the ports from {highest}; start lower")
@@ -195,6 +197,16 @@ class Service:
             self.endpoints["metrics"] = await tasks.start(
                 serve_metrics, self._metrics, self.pack, self._host_names
             )
+        if self._http:
+            from slacerd.control.http.access import Access
+            from slacerd.control.http.api import serve_api
+
+            access = Access(self._token, [self._http.host, *self._host_names], self._origins)
+            try:
+                bound = await tasks.start(serve_api, self._http, self.control.methods(), access)
+            except SlacerdError as error:
+                raise SlacerdError(f"--http: {error}") from None
+            self.endpoints["http"] = bound
 
     async def _count_peers(self) -> None:
         node, headcount = self.pack.peers[0].node, Headcount()

@@ -40,6 +40,9 @@ class Server:
         self.notes.append(value)
         return value
 
+    def echo(self, data: bytes):
+        return data
+
     def zeros(self, size: int):
         self.notes.append(size)
         return bytes(size)

@@ -98,7 +98,7 @@ async def serve_http(
     async def converse(stream: trio.SocketStream, remote: Endpoint) -> None:
         await Connection(stream, remote, handler, limits.body, backlog).run(config)
 
-    with bind(endpoint, socket.SOCK_STREAM) as listener:
+    with await trio.to_thread.run_sync(bind, endpoint, socket.SOCK_STREAM) as listener:
         task_status.started(Endpoint(*listener.getsockname()[:2]))
         await serve_connections(
             [listener], converse, limit=limits.connections, per_host=limits.per_host
@@ -130,15 +130,17 @@ class Connection:
         self._body_known = trio.Event()  # It is whole, or too large.
         self._body_ended = trio.Event()
         self._asked = False
-        self._begun = False
+        self.begun = False
         self._sending = False
+        self._replied: trio.Event | None = None  # There is one once a response is being sent.
 
     async def run(self, config: Config) -> None:
         app, context = ASGIWrapper(self._application), WorkerContext(None)
         server = TCPServer(app, config, context, ConnectionState({}), self._stream)  # type: ignore[arg-type]
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._close_in_time, nursery.cancel_scope)
-            await server.run()
+            with trio.CancelScope(shield=True) as everything:  # Only `_close_in_time` ends it.
+                nursery.start_soon(self._close_in_time, everything)
+                await server.run()
             nursery.cancel_scope.cancel()
 
     async def _close_in_time(self, everything: trio.CancelScope) -> None:
@@ -146,6 +148,10 @@ class Connection:
             with self._life:
                 await trio.sleep_forever()
         finally:
+            if self._replied is not None and not self._life.cancel_called:
+                # A request may have stopped the server, and its client is still owed the answer.
+                with trio.CancelScope(deadline=trio.current_time() + LINGER, shield=True):
+                    await self._replied.wait()
             if self._sending:
                 reset_on_close(self._stream.socket.setsockopt)
             # Hypercorn shields its sends, so only closing the socket frees us of such a client.
@@ -162,7 +168,7 @@ class Connection:
         return bytes(self._body)
 
     async def begin(self, status: int, headers: Mapping[str, str]) -> None:
-        self._begun = True
+        self.begun = True
         encoded = [
             (k.encode(), v.encode("latin-1")) for k, v in {**self.headers, **headers}.items()
         ]
@@ -193,7 +199,11 @@ class Connection:
                 self._body_known.set()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._receive, receive, nursery.cancel_scope)
-                await self._answer(request)
+                try:
+                    await self._answer(request)
+                finally:
+                    if self._replied is not None:
+                        self._replied.set()
                 nursery.cancel_scope.cancel()
             self._life.deadline = trio.current_time() + LINGER
 
@@ -215,10 +225,11 @@ class Connection:
             response = await self._handler(request, self)
         except Exception as error:
             log.error("HTTP request failed", path=request.path, exc_info=error)
-            if self._begun:
+            if self.begun:
                 return
             response = Response(b"the request failed inside slacerd; see its log\n", status=500)
         if response is not None:
+            self._replied = trio.Event()
             status, headers = response.status, dict(response.headers)
             if status != 204:
                 headers["content-type"] = response.content_type
