@@ -14,6 +14,7 @@ import hashlib
 import math
 from collections import ChainMap, deque
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from random import Random
 from typing import Any, Protocol
 
@@ -229,7 +230,7 @@ class Node:
         elif kind not in _FOR_AN_OVERLAY:
             self.requests.answer(sender, message, self.now)  # type: ignore[arg-type]
         elif overlay := self.overlays.get(message.overlay):  # type: ignore[union-attr]
-            _FOR_AN_OVERLAY[kind](overlay, sender, message)
+            _FOR_AN_OVERLAY[kind](overlay)(sender, message)
         else:
             self._on_unknown_overlay(sender, message)
 
@@ -302,10 +303,11 @@ _FROM_ANYONE: dict[type, Callable[[Node, Contact, Any], None]] = {
     m.Record: Node._on_record,
     m.Fetch: Node._on_fetch,
 }
-_FOR_AN_OVERLAY: dict[type, Callable[[Overlay, Contact, Any], None]] = {
-    m.AddLink: Overlay.on_add_link,
-    m.DropLink: Overlay.on_drop_link,
-    m.Request: Overlay.on_request,
-    m.Note: Overlay.on_note,
-    m.AskAbout: Overlay.on_ask_about,
+# By name, since a kind of overlay may override them.
+_FOR_AN_OVERLAY: dict[type, Callable[[Overlay], Callable[[Contact, Any], None]]] = {
+    m.AddLink: attrgetter("on_add_link"),
+    m.DropLink: attrgetter("on_drop_link"),
+    m.Request: attrgetter("on_request"),
+    m.Note: attrgetter("on_note"),
+    m.AskAbout: attrgetter("on_ask_about"),
 }

@@ -151,7 +151,7 @@ def test_five_steady_peers_hold_out_where_the_papers_rule_gives_in():
 def test_remembering_keeps_liars_out_of_honest_views():
     shares = {}
     for remember in (500, 0):
-        honest = {"rules": "steady", "remember": remember, "games": 5}
+        honest = {"restlessness": 0.01, "shun": True, "remember": remember, "games": 5}
         network, machines = swarm((24, honest), (4, {"role": "liar", "games": 5}))
         liars, found = {machine.contact.id for machine in machines[24:]}, []
         for tenth in range(100, 150):
