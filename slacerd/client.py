@@ -88,6 +88,7 @@ class Status(TypedDict):
     packets_received: int
     timeouts: int
     drops: dict[str, int]
+    seeds: list[dict[str, str]]
     faults: list[str]
     warnings: list[str]
     peers: int

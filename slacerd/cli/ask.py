@@ -103,8 +103,11 @@ def _show(state: Mapping[str, Any]) -> str:
     lines = [
         printable(f"{name.replace('_', ' '):<18}{_text(name, value)}")
         for name, value in state.items()
-        if name != "links"
+        if name not in ("links", "seeds")
     ]
+    if seeds := state.get("seeds"):  # A daemon of release 0.1 gives none.
+        lines.append(f"{'seeds':<18}{len(seeds)}")
+        lines += [printable(f"  {s['seed']}  {s['state']}: {s['detail']}") for s in seeds]
     lines.append(f"{'links':<18}{len(state['links'])}")
     return "\n".join(lines + [f"  {line}" for line in _lines(state["links"])])
 

@@ -62,6 +62,10 @@ class Control:
             "packets_received": stats.packets_received,
             "timeouts": stats.timeouts,
             "drops": dict(stats.drops),
+            "seeds": [
+                {"seed": str(seed), **outcome._asdict()}
+                for seed, outcome in self._faults.seeds.items()
+            ],
             "faults": self._faults.of(one),
             "warnings": list(self._faults.warnings.values()),
             "peers": len(self._pack.peers),

@@ -1,10 +1,16 @@
 """What an operator should mend, as `status` shows it. A fault goes when its cause does."""
 
+import time
+
+from slacerd.endpoint import Endpoint
 from slacerd.log import log
+from slacerd.net.outcome import FAILED, Outcome
 from slacerd.net.pack import Pack
+from slacerd.protocol.address import unpack_address
 from slacerd.wire.peer import Peer
 
 LATE = 0.1  # Cycles by which timers may lag.
+LATELY = 40  # Cycles. Longer than the longest rest between calls to the seeds.
 
 
 class Faults:
@@ -12,6 +18,7 @@ class Faults:
         self._pack = pack
         self._standing: dict[str, str] = {}
         self.warnings: dict[str, str] = {}
+        self.seeds: dict[Endpoint, Outcome] = {}  # What became of the latest call to each.
 
     def report(self, topic: str, fault: str | None) -> None:
         """Raise a fault of the whole daemon, or clear it with None."""
@@ -35,8 +42,22 @@ class Faults:
             found.append(f"UDP {blocked}; using TCP instead")
         if port.streams is not None and port.streams.blocked:
             found.append(f"TCP {blocked}; large messages are lost")
-        if peer.stats.timeouts and not peer.node.newscast.peers():
+        failed = any(outcome.state in FAILED for outcome in self.seeds.values())
+        if (failed or peer.stats.timeouts) and not peer.node.newscast.peers():
             found.append("no other peer answers; check --join, the firewall and the network key")
+        lately = time.monotonic() - port.failed_to_leave < LATELY * peer.node.cycle
+        if lately and port.local.is_loopback:
+            found.append(
+                f"it listens on {port.local.host}, and so cannot reach peers on other hosts; "
+                f"use --listen [::]:{port.local.port}"
+            )
+        if peer.twins.found:
+            where = ", ".join(str(unpack_address(address)) for address in sorted(peer.twins.found))
+            found.append(
+                f"the peer at {where} has this peer's identity, {peer.node.me.id.hex()}, as when a "
+                "data directory is copied; stop one of the two, delete its identity.key "
+                "(and any identity-N.key), and start it again"
+            )
         if peer.stats.lag > LATE * peer.node.cycle:
             found.append("timers fire late; raise --cycle, or run fewer peers here")
         return [*found, *self._standing.values()]

@@ -95,6 +95,7 @@ class Pack:
             now=self.clock.now(),
             node_type=node_type,
         )
+        peer.addresses.routes = port.routes
         peer.node.clock = self.clock.now
         peer.node.deadline_moved = partial(self._arm_earlier, peer, port)
         await self.attach(peer, port, list(peer.node.overlays.values()))

@@ -4,6 +4,7 @@ import errno
 import math
 import resource
 import socket
+import time
 from collections import Counter
 from contextlib import suppress
 
@@ -13,7 +14,9 @@ from slacerd.endpoint import Endpoint
 from slacerd.errors import SlacerdError
 from slacerd.net import sockaddr
 from slacerd.net.accept import bind
+from slacerd.net.routes import PortRoutes
 from slacerd.net.streams import Streams
+from slacerd.protocol.address import is_loopback
 
 TRIES = 100  # To find a port that is free for both protocols.
 
@@ -31,6 +34,8 @@ class Outbox:
                 port.udp.sendto(packet, to)
             except OSError:  # No route, a full buffer or neighbour table, a firewall: just loss.
                 port.drops["send_failed"] += 1
+                if not is_loopback(sockaddr.packed(to)):
+                    port.failed_to_leave = time.monotonic()
         self.datagrams.clear()
         self.holding = False
 
@@ -42,7 +47,10 @@ class Port:
         self.udp = self._bind_both(endpoint) if listening else bind(endpoint, socket.SOCK_DGRAM)
         self.local = Endpoint(*self.udp.getsockname()[:2])
         self._sockaddr = sockaddr.plain if self.udp.family == socket.AF_INET else sockaddr.mapped
-        sockaddr.make_room()
+        self.routes = PortRoutes(self.local)
+        self.failed_to_leave = -math.inf  # When a datagram for another host last could not be sent.
+        if listening:
+            sockaddr.make_room()
         # The pack that drives this port sets these.
         self.drops: Counter[str] = Counter()
         self.outbox = Outbox()

@@ -1,0 +1,68 @@
+"""One visit to an address on a peer's behalf, to learn who is there.
+
+A visit has a new port and a passing identity. So a balancer takes it for a new flow, and neither
+end enters the other in any table.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import trio
+
+from slacerd.net.port import Port
+from slacerd.net.visitor import Answered, open_visitor
+from slacerd.protocol.address import Contact
+from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located
+from slacerd.wire.peer import Peer
+
+MIN_TIMEOUT = 1.0  # Seconds.
+# Release 0.1 answers Gossip and ignores Locate. To tell that from loss, both are asked again.
+TRIES = 3
+GRACE = 0.03  # Seconds by which the answer to a Locate may trail that to the Gossip after it.
+
+
+class Visit(NamedTuple):
+    id: bytes
+    run: bytes  # Empty from release 0.1.
+    addresses: Sequence[bytes]  # Where it says that it listens.
+    advertised: bool  # Whether its operator gave it that address.
+    known: Sequence[Contact]
+
+
+def timeout_of(peer: Peer) -> float:
+    return max(peer.node.requests.timeout, MIN_TIMEOUT)
+
+
+async def visit(peer: Peer, port: Port, address: bytes, *, as_twin: bool = False) -> Visit | None:
+    """None if nobody answers. `as_twin` tells whoever is there to look for its twin here.
+
+    Raises SlacerdError if no socket can be opened.
+    """
+    host = port.routes.facing(address)
+    own = host + port.local.port.to_bytes(2) if host else b""
+    whom = Contact(b"", address)
+    located: list[Answered] = []
+    reply = None
+
+    async def locate(task_status: trio.TaskStatus[None]) -> None:
+        task_status.started()
+        twin = own if as_twin else b""
+        located.extend(await visitor.ask([whom], lambda t: Locate(t, address, own, twin), tries=1))
+
+    async with open_visitor(peer.envelope.networks, timeout_of(peer), port.local.host) as visitor:
+        for _ in range(TRIES):
+            async with trio.open_nursery() as nursery:
+                await nursery.start(locate)
+                heard = await visitor.ask([whom], lambda token: Gossip(token, 0, ()), tries=1)
+                nursery.cancel_scope.deadline = trio.current_time() + GRACE
+            if not heard or not isinstance(heard[0].answer, GossipReply):
+                return None
+            whom, reply = heard[0].peer, heard[0].answer
+            if located:
+                break
+    assert reply is not None
+    run, addresses = b"", [reply.advertised] if reply.advertised else []
+    if located and isinstance(answer := located[0].answer, Located):
+        run, addresses = answer.run, addresses or list(answer.addresses)
+    known = [Contact(*entry[:2]) for entry in reply.entries]
+    return Visit(whom.id, run, addresses, bool(reply.advertised), known)
