@@ -87,11 +87,11 @@ class PackMetrics(Collector):
 
 
 def _gauges(nodes: Sequence[Node]) -> Iterator[Metric]:
-    known = fmean(len(node.newscast.peers()) for node in nodes)
+    known = fmean(len(node.known()) for node in nodes)
     lag = fmean(node.stats.lag for node in nodes)
     yield GaugeMetricFamily("slacerd_cycle_seconds", "The length of a cycle.", nodes[0].cycle)
     yield GaugeMetricFamily("slacerd_timer_lag_seconds", "How late timers fire, of late.", lag)
-    yield GaugeMetricFamily("slacerd_known_peers", "Peers in a peer's Newscast cache.", known)
+    yield GaugeMetricFamily("slacerd_known_peers", "Peers that a peer has lately heard of.", known)
 
 
 def _overlays(nodes: Sequence[Node]) -> Iterator[Metric]:

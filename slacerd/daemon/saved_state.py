@@ -56,7 +56,7 @@ class SavedState:
         for index, (node, saved) in enumerate(zip(self._nodes, self._saved, strict=True)):
             # An application that is not run this time keeps its strategy for the next.
             strategies = saved.strategies | {n: o.strategy for n, o in node.overlays.items()}
-            met = len(node.newscast.peers())
+            met = len(node.known())
             if not (everything or met > self._met[index] or strategies != saved.strategies):
                 continue
             self._met[index] = max(met, self._met[index])
@@ -96,8 +96,8 @@ def _known(node: Node) -> list[tuple[str, str]]:
     friends = [peer for overlay in node.overlays.values() for peer in overlay.friends()]
     addresses: dict[bytes, bytes] = {}
     # What a restart added beyond the sample's own size goes last, so the dead are pushed out.
-    sample = node.newscast.sample[:SAMPLE_SIZE]
-    for id, address in (*node.newscast.peers(), *sample, *friends, *node.newscast.sample):
+    old = [*(node.sampler.lost.values() if node.sampler else ()), *node.newscast.sample]
+    for id, address in (*node.known(), *old[:SAMPLE_SIZE], *friends, *old):
         addresses.setdefault(id, address)
     known = list(addresses.items())[:MAX_KNOWN]
     return [(id.hex(), str(unpack_address(address))) for id, address in known]

@@ -5,6 +5,7 @@
   operator's own network, where many honest peers share one prefix.
 """
 
+from functools import lru_cache
 from ipaddress import ip_network
 
 from slacerd.protocol.address import is_loopback, unpack_address
@@ -23,6 +24,7 @@ def is_private(address: bytes) -> bool:
     )
 
 
+@lru_cache(4096)
 def host_group(address: bytes) -> bytes:
     """The group of a packed address. A /24 takes 3 bytes, a /48 takes 7, an address 6 or 18."""
     if not address or is_loopback(address) or is_private(address):

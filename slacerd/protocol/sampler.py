@@ -63,9 +63,10 @@ class Table:
     def wants(self, group: bytes) -> bool:
         if self.size < SEATS:
             return True
-        members, rank, _ = self._find_worst()
-        mine = len(self.groups.get(group, ())) + 1
-        return mine < members or (mine == members == 1 and self._rank(group) < rank)
+        members, rank, _ = self._worst or self._find_worst()
+        if members == 1:
+            return self._rank(group) < rank and group not in self.groups
+        return len(self.groups.get(group, ())) + 1 < members
 
     def add(self, seat: Seat) -> Seat | None:
         """Returns the seat that made room, if one had to."""
@@ -143,7 +144,7 @@ class Sampler:
     def entries(self, overlays: int, others: Sequence[Entry], now: float) -> tuple[Entry, ...]:
         """The answer to a peer with these overlays. `others` fill it up while seats are few."""
         seats = [seat for seat in self.seats.values() if not seat.misses]
-        self._rng.shuffle(seats)
+        seats.sort(key=lambda _: self._rng.random())  # Quicker than a shuffle.
         # Up to half run an overlay of the asker's; then come the first of each group.
         kin = [s for s in seats if (s.overlays & overlays).bit_count() > 1][: CACHE_SIZE // 2]
         first = {seat.group: seat for seat in seats}.values()
@@ -157,10 +158,10 @@ class Sampler:
 
     def rank(self, group: bytes) -> int:
         if (rank := self._ranks.get(group)) is None:
-            digest = blake2b(group, digest_size=8, key=self._secret).digest()
-            epoch = (self._cycle + int.from_bytes(digest)) // RANK_LIFE
-            digest = blake2b(epoch.to_bytes(8), digest_size=8, key=self._secret).digest()
-            rank = self._ranks[group] = int.from_bytes(digest)
+            bits = int.from_bytes(blake2b(self._secret + group, digest_size=12).digest())
+            # Each group has a first rank, a stride, and a moment of its own at which it takes one.
+            strides = (self._cycle + (bits >> 64)) // RANK_LIFE
+            rank = self._ranks[group] = (bits + strides * (bits >> 32)) % 2**32
         return rank
 
     # Whom to ask.
@@ -276,7 +277,7 @@ class Sampler:
         if id in self.seats or id == self._id:
             return []
         tables = self._tables.items()
-        return [t for mask, t in tables if self._runs(id, overlays, mask) and t.wants(group)]
+        return [t for mask, t in tables if t.wants(group) and self._runs(id, overlays, mask)]
 
     def _runs(self, id: bytes, overlays: int, mask: int) -> bool:
         return overlays & mask == mask and (id, mask) not in self._mistaken

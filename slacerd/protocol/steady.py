@@ -44,7 +44,7 @@ class SteadyOverlay(Overlay):
 
     def __init__(self, node: SamplingNode, blueprint: Blueprint, sampler: Sampler) -> None:
         rules = blueprint.rules
-        self.trust = Trust(rules.view_size, sampler.rank)
+        self.trust = Trust(rules.view_size)
         self.refusals = Refusals(rules.remember)
         self._sampler = sampler
         self._former = FormerFriends(2 * rules.view_size)
@@ -166,7 +166,7 @@ class SteadyOverlay(Overlay):
         for id in [id for id in self.links.held if id not in kept and not self.trust.is_chosen(id)]:
             self._part(id)
         # Only a few, since j may be recommending its accomplices.
-        for peer in i.links[-self.trust.least_chosen :]:
+        for peer in i.links[-self.trust.few :]:
             self._approach(peer)
 
     def _random_peer(self) -> Contact | None:
@@ -241,7 +241,6 @@ class SteadyOverlay(Overlay):
         if not self._make_room():
             return False
         self.links.add(peer)
-        self.trust.bonds[peer.id].invited = True
         # If the AddLink is lost, an idle application would be slow to notice.
         self.links.held[peer.id].silence = PROBE_AFTER - 2
         return True

@@ -2,21 +2,20 @@
 
 The counts are for a view of 20, and scale with it.
 
-- A peer makes eight picks from the sampler, and picks again whenever fewer than four of the latest
+- A peer makes eight picks from the sampler, and picks again whenever fewer than six of the latest
   eight are still friends. These are its *chosen* links. Older picks stop counting, or friends that
   never leave, as an attacker's do not, would in time be all of them.
 - It also picks while it is *short* of friends, with fewer than twelve.
 - A friend is *proven* after three good interactions. Until it has had them, it is served first.
-- A full view never gives up a chosen link or one of its eight oldest. It gives up an unproven link
-  before a proven one, and otherwise goes by the sampler's secret rank, so that asking often gains
-  nothing.
+- A full view never gives up a chosen link or one of its eight oldest. It gives up a group's second
+  friend first, then an unproven link, and then the oldest of its four newest. So a newcomer always
+  finds room, and a crowd of strangers only pushes out its own members.
 - A host group may introduce itself once in 100 cycles, unless the peer is short of friends. A
   former friend that never refused is exempt.
 - A host group has one friend. Each cycle for which the peer stays short allows it one more.
 """
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
 PROOF = 3  # Good interactions.
@@ -31,7 +30,6 @@ class Bond:
 
     group: bytes
     since: int  # The cycle in which the link was made.
-    invited: bool = False  # Whether we made it.
     good: int = 0  # Interactions since it last refused.
     tests: int = 0  # Turns that it was given ahead of the others.
 
@@ -41,16 +39,16 @@ class Bond:
 
 
 class Trust:
-    def __init__(self, view_size: int, rank: Callable[[bytes], int]) -> None:
+    def __init__(self, view_size: int) -> None:
         self.bonds: dict[bytes, Bond] = {}  # By id, the oldest first.
         self.cycle = 0
         # Each chosen link takes a place at its other end too, so half a view is the most.
-        self.least_chosen = min(max(2, view_size // 5), max(1, view_size // 2))
+        self.few = min(max(2, view_size // 5), max(1, view_size // 2))
+        self._least_chosen = max(self.few, view_size * 3 // 10)
         self._size = view_size
         self._enough = max(1, view_size * 3 // 5)
         self._elders = view_size * 2 // 5
-        self._rank = rank
-        self._picks: deque[bytes] = deque(maxlen=max(self.least_chosen, view_size * 2 // 5))
+        self._picks: deque[bytes] = deque(maxlen=max(self.few, view_size * 2 // 5))
         self._introduced: dict[bytes, int] = {}  # The cycle, by group. The oldest first.
         self._short_for = 0
 
@@ -71,7 +69,7 @@ class Trust:
 
     @property
     def lonely(self) -> bool:
-        return len(self.bonds) < self.least_chosen
+        return len(self.bonds) < self.few
 
     @property
     def full(self) -> bool:
@@ -89,7 +87,7 @@ class Trust:
     @property
     def must_pick(self) -> bool:
         chosen = sum(id in self.bonds for id in self._picks)
-        return chosen < self.least_chosen or len(self._picks) != self._picks.maxlen
+        return chosen < self._least_chosen or len(self._picks) != self._picks.maxlen
 
     def is_chosen(self, id: bytes) -> bool:
         return id in self._picks and id in self.bonds
@@ -119,11 +117,15 @@ class Trust:
             del self._introduced[next(iter(self._introduced))]
 
     def weakest(self) -> bytes | None:
-        """The friend that a full view gives up, if any. A group's second friend goes first."""
-        groups, weak = set(), []
+        """The friend that a full view gives up, if any."""
+        groups, seconds, others = set(), [], []
         for age, (id, bond) in enumerate(self.bonds.items()):
-            second = bond.group in groups
+            if id not in self._picks:
+                if bond.group in groups:
+                    seconds.append(id)
+                elif age >= self._elders:
+                    others.append(id)
             groups.add(bond.group)
-            if id not in self._picks and (second or age >= self._elders):
-                weak.append((second, not bond.proven, not bond.invited, self._rank(bond.group), id))
-        return max(weak)[-1] if weak else None
+        newest, older = others[-self.few :], others[: -self.few]
+        unproven = [id for id in (*newest, *reversed(older)) if not self.bonds[id].proven]
+        return next(iter(seconds[-1:] + unproven + newest), None)

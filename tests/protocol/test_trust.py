@@ -1,0 +1,228 @@
+"""The trust policy of `steady`: one real peer among puppets."""
+
+import pytest
+
+from slacerd.protocol import messages as m
+from slacerd.protocol.address import Contact
+from slacerd.protocol.trust import INTRODUCTION_GAP, PROOF
+from tests.protocol.stage import Stage, names
+
+
+def steady(**given):
+    return Stage(rules="steady", **given)
+
+
+def crowd(i, count, prefix="f", **how):
+    return [i.friend(f"{prefix}{number}", **how) for number in range(count)]
+
+
+def asks(i, puppet, claim=True, version=1001):
+    """Returns whether the puppet is a friend after asking to be one."""
+    i.hear(puppet, m.AddLink("pd", version, b"", claim))
+    return puppet.name in i.friends
+
+
+def reasons(i):
+    return {row.id.decode().strip(): row.reason for row in i.overlay.refused()}
+
+
+def in_one_group(i, prefix):
+    """The puppets whose names begin so have all proved addresses in one /24."""
+    i.node.proved_address = lambda id: b"\x0b\0\0\1\0\1" if id.startswith(prefix.encode()) else b""
+
+
+def test_an_open_defector_is_refused_and_a_peer_with_no_claim_is_not():
+    i = steady()
+    assert not asks(i, i.puppet("open"), claim=False)
+    assert asks(i, i.puppet("old"), claim=None)
+    assert reasons(i) == {"open": "open defector"}
+
+
+def test_a_stranger_is_tested_at_once_and_the_games_of_a_cycle_stay_as_many():
+    i = steady()
+    friends = crowd(i, 6)
+    assert [len(friend.got(m.Request)) for friend in friends] == [1] * 6
+    i.run(2)
+    assert sum(len(friend.got(m.Request)) for friend in friends) == 20
+
+
+def test_each_friend_is_held_for_a_reason_and_only_the_proven_are_recommended():
+    i = steady()
+    kind, picked = i.friend("kind"), i.stranger("picked")
+    i.run(2)
+    new = i.friend("new")
+    why = [i.overlay.why_held(one.contact.id) for one in (picked, kind, new)]
+    assert why == ["chosen", "proven", "new"]
+    assert names(i.hear(new, m.GetState(1, "pd")).links) == {"kind", "picked"}
+    i.node.receive(Contact(new.contact.id, b""), m.GetState(2, "pd"), i.now)
+    i.settle()
+    assert names(new.heard[-1].links) == i.friends  # A visitor sees them all.
+
+
+def test_a_crowd_of_strangers_pushes_out_only_the_newest():
+    i = steady()
+    picked = [i.stranger(f"p{number}") for number in range(4)]
+    i.run(3)
+    old = crowd(i, 12)
+    i.run(5)
+    for number in range(60):
+        stranger = i.friend(f"s{number}")
+        for _ in range(PROOF):
+            i.hear(stranger, m.Request(1, "pd", 1, b"C"))
+    assert i.friends == {one.name for one in picked + old} | {"s56", "s57", "s58", "s59"}
+
+
+def test_a_full_view_gives_up_an_unproven_link_first():
+    i = steady()
+    crowd(i, 10)
+    i.friend("idler", plays=None)
+    crowd(i, 9, "g")
+    i.run(8)
+    before = i.friends
+    i.friend("newcomer")
+    assert before - i.friends == {"idler"}
+
+
+def test_a_peer_whose_view_was_filled_by_others_still_chooses_links():
+    i = steady()
+    crowd(i, 20)
+    for number in range(4):
+        i.stranger(f"p{number}")
+    i.run(4)
+    assert {"p0", "p1", "p2", "p3"} <= i.friends
+
+
+def test_a_group_has_one_friend_and_one_introduction_in_a_hundred_cycles():
+    i = steady()
+    in_one_group(i, "x")
+    crowd(i, 12)
+    first, second = i.puppet("x1"), i.puppet("x2")
+    assert (asks(i, first), asks(i, second)) == (True, False)
+    assert reasons(i) == {"x2": "its group has a friend here"}
+    i.hear(first, m.DropLink("pd", 1002))
+    assert not asks(i, second, version=2001)
+    assert reasons(i) == {"x2": "its group asked lately"}
+    i.run(INTRODUCTION_GAP + 1)
+    assert asks(i, second)
+
+
+def test_a_peer_that_stays_short_takes_several_friends_from_one_group():
+    i = steady()
+    in_one_group(i, "x")
+    for number in range(4):
+        i.stranger(f"x{number}")
+    i.run(8)
+    assert len(i.friends) == 4
+
+
+def test_a_liar_is_known_by_its_address_and_a_group_by_three_liars():
+    i = steady()
+    in_one_group(i, "x")
+    liars = [i.puppet(f"x{number}", plays=b"D") for number in range(3)]
+    asks(i, liars[0])
+    again = i.puppet("x0 anew")
+    i.node.receive(Contact(again.contact.id, liars[0].contact.address), m.AddLink("pd", 1), i.now)
+    assert not i.friends
+    asks(i, liars[1])
+    assert "group of liars" not in reasons(i).values()
+    asks(i, liars[2])
+    assert not asks(i, i.puppet("x3"))
+    assert reasons(i) == {"": "group of liars", "x0": "liar", "x1": "liar", "x2": "liar"}
+    i.run(6)
+    assert asks(i, i.puppet("x4"))  # There is nobody else.
+
+
+def test_a_liar_cannot_get_another_peers_address_refused():
+    i = steady()
+    in_one_group(i, "x")
+    victim, liar = i.puppet("victim"), i.puppet("x", silent=True)
+    posing = Contact(liar.contact.id, victim.contact.address)
+    i.node.receive(posing, m.AddLink("pd", 1), i.now)
+    i.node.receive(posing, m.Request(1, "pd", 1, b"D"), i.now)
+    i.settle()
+    i.node.receive(posing, liar.answer(liar.got(m.GetState)[0]), i.now)
+    assert reasons(i) == {"x": "liar"}
+    assert asks(i, victim)
+
+
+def test_a_peer_that_refuses_and_admits_it_waits_longer_each_time():
+    i = steady()
+    dodger, waits = i.puppet("dodger", claims="defect", plays=b"D"), []
+    for _ in range(3):
+        asks(i, dodger, version=1001 + 10 * len(waits))
+        (row,) = i.overlay.refused()
+        waits.append((row.reason, row.cycles))
+        i.run(row.cycles + 1)
+    assert waits == [("refused to cooperate", cycles) for cycles in (2, 8, 32)]
+
+
+def test_a_new_cooperator_does_not_yet_claim_to_be_one():
+    i = steady(strategy="defect")
+    victim = i.puppet("victim")
+    i.overlay.set_strategy("cooperate")
+    assert not i.hear(victim, m.GetState(1, "pd")).cooperative
+    i.run(2)
+    assert i.hear(victim, m.GetState(2, "pd")).cooperative
+
+
+def test_a_friend_that_the_application_dropped_is_not_chosen_again_at_once():
+    i = steady()
+    dull = i.stranger("dull")
+    i.run(2)
+    i.overlay.host.drop(dull.contact)
+    i.run(15)
+    assert (i.friends, reasons(i)) == (set(), {"dull": "dropped by the application"})
+    i.run(10)
+    assert i.friends == {"dull"}
+
+
+@pytest.mark.parametrize("says_goodbye", [True, False])
+def test_a_former_friend_is_linked_again_when_it_returns(says_goodbye):
+    i = steady()
+    away, *_ = crowd(i, 15)
+    i.run(6)
+    away.silent = True
+    if says_goodbye:
+        i.hear(away, m.DropLink("pd", 2))
+    i.run(100)
+    assert away.name not in i.friends
+    away.silent = False
+    i.run(5)
+    assert away.name in i.friends
+
+
+def test_a_friend_that_only_made_room_is_left_alone():
+    i = steady()
+    busy, *others = crowd(i, 15)
+    busy.links = others
+    i.run(6)
+    i.hear(busy, m.DropLink("pd", 2))
+    i.run(30)
+    assert busy.name not in i.friends
+    assert len(busy.got(m.GetState)) == 1
+
+
+@pytest.mark.parametrize(
+    ("started_as", "proven_friend", "defects"),
+    [("cooperate", False, False), ("defect", True, False), ("defect", False, True)],
+)
+def test_only_a_convert_that_has_done_badly_copies_a_boaster(started_as, proven_friend, defects):
+    i = steady(strategy=started_as)
+    i.overlay.set_strategy("cooperate")
+    if proven_friend:
+        i.friend("kind")
+    i.stranger("boaster", claims="defect", plays=b"D", utility=2.0)
+    for cycle in range(10):
+        i.earn(0.0)
+        i.run(1)
+        assert i.overlay.cooperative or cycle >= 2
+    assert i.overlay.cooperative != defects
+
+
+def test_a_settled_peer_adds_the_friends_of_one_that_does_better_and_keeps_its_own():
+    i = steady(restlessness=1.0, m=1.0, mr=1.0)
+    old = crowd(i, 12)
+    i.stranger("j", utility=2.0, links=[i.puppet("a")])
+    i.run(15)
+    assert i.friends == {one.name for one in old} | {"a", "j"}
+    assert i.overlay.cooperative
