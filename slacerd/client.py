@@ -12,7 +12,9 @@ With `wait_for_daemon`, a call waits so many seconds for a daemon that is starti
 
 import socket
 import time
-from collections.abc import Iterator
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Required, Self, TypedDict, cast
 
 import msgpack
@@ -27,6 +29,8 @@ __all__ = [
     "Events",
     "InputError",
     "Link",
+    "Message",
+    "Messages",
     "RemoteError",
     "SharedFile",
     "SlacerdError",
@@ -35,9 +39,11 @@ __all__ = [
 ]
 
 MAX_RESPONSE = 4 << 20  # Bytes. The daemon keeps to this too.
+MAX_SEEN = 65_536  # Ids that a subscriber remembers, as a restarted daemon gets messages anew.
 
 # Seconds.
 POLL = 30.0
+LONGEST_PUBLISH = 300.0  # The daemon gives up sooner, unless many publishers wait their turn.
 LONGEST_FETCH = 7 * 24 * 3600.0
 RETRY = 0.1  # Between tries while waiting for a daemon.
 LASTED = 1.0  # A connection that held this long was to a daemon, so its loss begins a new wait.
@@ -114,6 +120,21 @@ class Events(TypedDict):
     events: list[Event]
 
 
+class Message(TypedDict):
+    id: str
+    origin: str
+    topic: str
+    payload: bytes
+    to: str | None
+    cursor: str  # Resumes just after this message.
+
+
+class Messages(TypedDict):
+    cursor: str
+    messages: list[Message]
+    missed: int
+
+
 class SharedFile(TypedDict, total=False):
     hash: Required[str]
     size: Required[int]
@@ -188,6 +209,58 @@ class Client:
             news = self.events(cursor, POLL, overlay, peer)
             cursor = news["cursor"]
             yield from news["events"]
+
+    def publish(
+        self,
+        topic: str,
+        payload: bytes,
+        to: str | None = None,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> str:
+        """Returns the message's id. It waits while the peer is publishing faster than it may."""
+        timeout = self._allow(LONGEST_PUBLISH)
+        return cast(str, self.call("publish", topic, payload, to, overlay, peer, timeout=timeout))
+
+    def messages(
+        self,
+        topic: str,
+        cursor: str | None = None,
+        wait: float = 0,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> Messages:
+        """The topic's messages since the cursor. If there are none, waits so many seconds."""
+        found = self.call("messages", topic, cursor, wait, overlay, peer, timeout=self._allow(wait))
+        return cast(Messages, found)
+
+    def drain(self, wait: float = 0, overlay: str | None = None, peer: int = 0) -> int:
+        """How many of the peer's messages no friend has taken. Waits so many seconds for none."""
+        return cast(int, self.call("drain", wait, overlay, peer, timeout=self._allow(wait)))
+
+    def subscribe(
+        self,
+        topic: str,
+        cursor: str | None = None,
+        overlay: str | None = None,
+        peer: int = 0,
+        missed: Callable[[int], object] | None = None,
+    ) -> Iterator[Message]:
+        """Each message as it comes, without end. A gap goes to `missed`, or is a warning."""
+        seen: OrderedDict[str, None] = OrderedDict()
+        while True:
+            news = self.messages(topic, cursor, POLL if cursor else 0, overlay, peer)
+            cursor = news["cursor"]
+            if news["missed"] and missed:
+                missed(news["missed"])
+            elif news["missed"]:
+                warnings.warn(f"missed {news['missed']} of the messages", stacklevel=2)
+            for message in news["messages"]:
+                if message["id"] not in seen:
+                    seen[message["id"]] = None
+                    if len(seen) > MAX_SEEN:
+                        seen.popitem(last=False)
+                    yield message
 
     def send(
         self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0

@@ -25,6 +25,8 @@ COMMANDS: dict[str | None, list[str]] = {
         "keygen:keygen",
     ],
     "Using a peer's applications": [
+        "pubsub:publish",
+        "pubsub:subscribe",
         "sidecar:events",
         "sidecar:send",
         "sidecar:report",

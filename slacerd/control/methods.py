@@ -1,11 +1,12 @@
 """What the control port offers. docs/control.md is the reference."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from slacerd import __version__
 from slacerd.apps.external import External
 from slacerd.apps.journal import Journal, describe
+from slacerd.apps.pubsub import running
 from slacerd.control.app_methods import app_methods
 from slacerd.control.rpc_codec import Method
 from slacerd.errors import SlacerdError
@@ -16,6 +17,9 @@ from slacerd.protocol.overlay import Overlay
 from slacerd.text import suggestion
 from slacerd.wire.handshake import PUBLIC_NETWORK
 from slacerd.wire.peer import Peer
+
+if TYPE_CHECKING:
+    from slacerd.apps.pubsub.app import PubSub
 
 
 class Control:
@@ -33,6 +37,7 @@ class Control:
         """The daemon's own, and those of the first peer's applications."""
         own = (
             *(self.status, self.links, self.strategy, self.events, self.leave),
+            *(self.publish, self.messages, self.drain),
             *(self.send, self.report, self.invoke),
         )
         offered = {name: method.function for name, method in self._offered(0).items()}
@@ -93,6 +98,35 @@ class Control:
         self._stop()
         return True
 
+    async def publish(
+        self,
+        topic: str,
+        payload: bytes,
+        to: str | None = None,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> str:
+        """Send a message to a topic's subscribers, and return its id."""
+        return await self.pubsub(overlay, peer).publish(topic, payload, to)
+
+    async def messages(
+        self,
+        topic: str,
+        cursor: str | None = None,
+        wait: float = 0,
+        overlay: str | None = None,
+        peer: int = 0,
+    ) -> dict[str, Any]:
+        """A topic's messages since the cursor. If there are none, wait so many seconds."""
+        batch = await self.pubsub(overlay, peer).messages(topic, cursor, wait)
+        pairs = zip(batch.messages, batch.cursors, strict=True)
+        messages = [message._asdict() | {"cursor": after} for message, after in pairs]
+        return {"cursor": batch.cursor, "messages": messages, "missed": batch.missed}
+
+    async def drain(self, wait: float = 0, overlay: str | None = None, peer: int = 0) -> int:
+        """How many of the peer's messages no friend has taken. Wait so many seconds for none."""
+        return await self.pubsub(overlay, peer).drain(wait)
+
     def send(
         self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0
     ) -> list[str]:
@@ -116,6 +150,15 @@ class Control:
             hint = suggestion(method[:80], offered) if offered else "check the daemon's --app"
             raise SlacerdError(f"no application here offers {method!r:.80}; {hint}")
         return offered[method].function(*offered[method].arguments(params or []))
+
+    def pubsub(self, name: str | None = None, index: int = 0) -> "PubSub":
+        """By default the peer's first. It is for callers in this process, and no control method."""
+        wanted = self._overlay(name, index).app if name else None
+        for app in running([self._peer(index).node]):
+            if wanted in (None, app):
+                return app
+        subject = f"the overlay {name}" if name else "this peer"
+        raise SlacerdError(f"{subject} has no topics; that needs --app pubsub")
 
     def _offered(self, index: int) -> dict[str, Method]:
         peer = self._peer(index)

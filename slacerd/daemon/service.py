@@ -22,6 +22,7 @@ from slacerd.daemon.http_settings import HostNames, Http
 from slacerd.daemon.saved_state import SavedState
 from slacerd.daemon.settings import ControlPort, Daemon, Network, endpoint_of
 from slacerd.daemon.store import DataDir
+from slacerd.daemon.untaken import hand_over, watch_untaken
 from slacerd.endpoint import METRICS_PORT, PEER_PORT, Endpoint
 from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
@@ -101,6 +102,7 @@ class Service:
                 self.endpoints = {"listen": first}
                 await self._serve(tasks, held)
                 tasks.start_soon(_narrate, pack, faults)
+                tasks.start_soon(watch_untaken, pack, faults)
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
                 if saved:
@@ -119,6 +121,7 @@ class Service:
                 tasks.start_soon(self._count_peers)
                 self.started.set()
                 await self.stopping.wait()
+                await hand_over(pack)
                 tasks.cancel_scope.cancel()
                 with trio.CancelScope(shield=True):
                     await pack.leave()

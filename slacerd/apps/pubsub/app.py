@@ -12,7 +12,7 @@ import trio
 
 from slacerd.apps.pubsub import formats
 from slacerd.apps.pubsub.context import Context
-from slacerd.apps.pubsub.feed import Batch, Feed
+from slacerd.apps.pubsub.feed import Batch, Feed, check_wait
 from slacerd.apps.pubsub.formats import PLAIN, Malformed, Message
 from slacerd.apps.pubsub.friends import Friend, Friends
 from slacerd.apps.pubsub.relay import Forged, Relay
@@ -41,7 +41,7 @@ class PubSub(Application):
         super().__init__(host, settings)
         self.settings = chosen = Publishing.pick(settings)
         # A program sets this to refuse messages: those for which it is false go no further.
-        self.accept: Callable[[Message], bool] | None = None
+        self.accept: Callable[[Message], bool] | None = settings.get("accept")
         self.stats = Stats()
         self.feed = Feed()
         self.friends = Friends(host, chosen.pubsub_rate, self.stats)
@@ -102,10 +102,12 @@ class PubSub(Application):
         """The topic's messages after the cursor. If there are none, waits so many seconds."""
         return await self.feed.wait(topic, cursor, wait)
 
-    async def drain(self) -> None:
-        """Wait until a friend has taken each of this peer's messages. It has no time limit."""
-        while self.relay.outlet.untaken:
-            await trio.sleep(self.context.tick / 8)
+    async def drain(self, wait: float) -> int:
+        """How many of our messages no friend has taken. It waits so many seconds for none."""
+        with trio.move_on_after(check_wait(wait)):
+            while self.relay.outlet.untaken:
+                await trio.sleep(self.context.tick / 8)
+        return len(self.relay.outlet.untaken)
 
     def broadcast(self, kind: int, topic: str, payload: bytes) -> Held:
         """Sign and send a message of any kind. Raises Busy."""
@@ -252,8 +254,9 @@ class PubSub(Application):
         self.feed.lose(count)
 
     def _leaving(self, held: Held) -> None:
-        if held.number > held.stream.next:
-            self.relay.catch_up.skip(held, self.host.now)
+        stream = held.stream
+        if held.number > stream.next:  # There is no room, or no time, to wait for any gap.
+            self.relay.catch_up.skip(stream.early[max(stream.early)], self.host.now)
         if held.position >= 0:
             self.feed.remove(held)
 

@@ -28,7 +28,9 @@ MAX_LEADS = 1024  # Streams that are behind on one friend's word.
 MAX_GAPS = 8  # Of one stream, asked about at once.
 MAX_RANGES = 200  # Asked of one friend in one tick.
 MAX_OFFERS, MAX_OFFERS_OF_A_STREAM = 512, 256  # In the answer to one frame.
-MAX_ENDED = 50  # Heads, for a new friend, of streams that have nothing left.
+# A thorough comparison also brings the heads of the latest streams that have nothing left. It is
+# made with a new friend, after an absence, and once in so many comparisons.
+THOROUGH, MAX_ENDED = 16, 50
 MAX_REPORTED = 4096
 MAX_MISSED = 1_000_000  # Reported for one gap. An origin can skip billions of numbers.
 
@@ -58,7 +60,8 @@ class CatchUp:
         self._is_wanted = is_wanted
         self._deliver = deliver
         self._lose = lose
-        self._started = context.host.now
+        self._started = self._answered = context.host.now
+        self._compares = 0
         self._counts: Counter[Friend] = Counter()  # Of leads.
         self._reported: dict[bytes, int] = {}  # By key, the number up to which a loss was told.
         self._ungreeted: dict[Friend, int] = {}  # The tries that are left.
@@ -86,21 +89,26 @@ class CatchUp:
 
     def _compare(self, friend: Friend, greetings: int) -> None:
         store, now = self._context.store, self._context.host.now
-        digests = DIGESTS.pack(greetings > 0, *store.digests())
+        self._compares += 1
+        away = now - self._answered > store.window / 2
+        thorough = greetings > 0 or away or self._compares % THOROUGH == 0
+        digests = DIGESTS.pack(thorough, *store.digests())
         self._context.friends.ask(friend, COMPARE, digests, partial(self._heard, friend, greetings))
         holed = (s for s in store.streams.values() if s.holes and now - s.holed < store.window)
         holes = (RANGE.pack(stream.key, *hole) for stream in holed for hole in stream.holes)
         self._context.friends.send_rows(friend, LIST, list(islice(holes, MAX_RANGES)))
 
     def _heard(self, friend: Friend, greetings: int, reply: bytes | None) -> None:
-        if reply is None and greetings:
+        if reply is not None:
+            self._answered = self._context.host.now
+        elif greetings:
             self.meet(friend, greetings - 1)
 
     def on_compare(self, friend: Friend, data: bytes) -> bytes:
         context, now = self._context, self._context.host.now
         if len(data) != DIGESTS.size:
             raise formats.Malformed
-        meeting, *theirs = DIGESTS.unpack(data)
+        thorough, *theirs = DIGESTS.unpack(data)
         differs = [a != b for a, b in zip(context.store.digests(), theirs, strict=True)]
         if not context.passing_on or friend.service.share(now) <= 0:
             return b""
@@ -108,7 +116,7 @@ class CatchUp:
         if any(differs):
             streams = [s for s in context.store.streams.values() if differs[s.bucket] and s.held]
             friend.service.spend(len(context.store.streams) / 16, now)
-        if meeting:
+        if thorough:
             streams += islice(reversed(context.store.empty), MAX_ENDED)
         heads = [HEAD.pack(s.key, s.highest, formats.milliseconds(now - s.latest)) for s in streams]
         context.friends.send_rows(friend, HEADS, heads)

@@ -44,6 +44,12 @@ class _Topic:
     readers: trio.lowlevel.ParkingLot | None = None
 
 
+def check_wait(seconds: float) -> float:
+    if not 0 <= seconds <= MAX_WAIT:
+        raise InputError(f"wait must be between 0 and {MAX_WAIT:g} seconds, not {seconds:g}")
+    return seconds
+
+
 class Feed:
     def __init__(self) -> None:
         self._topics: dict[str, _Topic] = {}
@@ -77,8 +83,7 @@ class Feed:
 
     async def wait(self, name: str, cursor: str | None, seconds: float) -> Batch:
         """Like `read`, but if there is no news it waits so long for some."""
-        if not 0 <= seconds <= MAX_WAIT:
-            raise InputError(f"wait must be between 0 and {MAX_WAIT:g} seconds, not {seconds:g}")
+        check_wait(seconds)
         await trio.lowlevel.checkpoint()
         batch = self.read(name, cursor)
         if batch.messages or batch.missed or not seconds:

@@ -56,7 +56,8 @@ class Fetcher:
                 want.sources.append(friend)
             return
         stream = self._context.store.streams.get(id[:KEY_SIZE])
-        if stream and stream.has_seen(int.from_bytes(id[KEY_SIZE:])):
+        number = int.from_bytes(id[KEY_SIZE:])
+        if stream and (stream.has_seen(number) or not stream.has_room_for(number)):
             return
         if friend.offered >= MAX_OFFERED:
             self._context.stats.drops["too_many_announced"] += 1
@@ -112,7 +113,7 @@ class Fetcher:
                         late.add(friend)
                         friend.timeouts += 1
                     self._release(want)
-            if want.due <= now and (friend := self._choose(want, now)):
+            if want.due <= now and (friend := self._choose(want, late, now)):
                 patience = (1 + want.size / SLOW) * (1 + want.tries // len(want.sources))
                 want.asked, want.due = friend, now + self._timeout * patience
                 want.tried |= friend.bit
@@ -126,9 +127,11 @@ class Fetcher:
             self._context.friends.send_rows(friend, WANT, ids)
         self._look_again(soonest, now)
 
-    def _choose(self, want: Want, now: float) -> Friend | None:
+    def _choose(self, want: Want, late: set[Friend], now: float) -> Friend | None:
         """Whom to ask now, if anyone. A want that has no hope is given up."""
-        sources = [friend for friend in want.sources if friend.bit]
+        sources = [f for f in want.sources if f.bit and (f.timeouts < MAX_TRIES or f not in late)]
+        if sources and min(friend.awaited for friend in sources) >= MAX_AWAITED:
+            return None
         stream = self._context.store.streams.get(want.id[:KEY_SIZE])
         if stream:
             sources = [f for f in sources if affordable(f, stream.allowance, now)]

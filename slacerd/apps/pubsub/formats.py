@@ -37,7 +37,7 @@ HEAD = Struct(">12sII")  # Key, highest number, that message's age.
 RANGE = Struct(">12sII")  # Key, first number, last number.
 KEY, ID = Struct(">12s"), Struct(">16s")
 BUCKETS = 32
-DIGESTS = Struct(f">?{BUCKETS}I")  # Whether the two have just met, and a sum for each bucket.
+DIGESTS = Struct(f">?{BUCKETS}I")  # Whether to be thorough, and a sum for each bucket.
 
 _SIGNATURE_END = 64
 _TOPIC_START = _SIGNATURE_END + SIGNED.size

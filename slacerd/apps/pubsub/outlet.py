@@ -36,6 +36,11 @@ class Outlet:
         room = MAX_UNTAKEN if context.friends.by_id else context.store.capacity // 4
         return self._bytes >= min(room, context.store.capacity // 4)
 
+    def older_than(self, seconds: float) -> int:
+        """How many messages have waited that long to be taken."""
+        moment = self._context.host.now - seconds
+        return sum(published <= moment for published in self.untaken.values())
+
     def delay(self) -> float:
         """Seconds until the rate allows another message."""
         return self._allowance.delay(self._context.host.now)

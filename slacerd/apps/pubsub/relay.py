@@ -146,7 +146,8 @@ class Relay:
             raise Forged
         allowance = stream.allowance if stream else store.allowance(origin, now)
         # What we asked for was affordable then, and the fetcher bounds how much that is.
-        if not (stream and asked) and not affordable(friend, allowance, now):
+        over = not (stream and asked) and not affordable(friend, allowance, now)
+        if over or (stream and not stream.has_room_for(header.number)):
             drops["over_rate"] += 1
             if stream and stream.parent is friend:
                 self.tree.unfollow(stream)

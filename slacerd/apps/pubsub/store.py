@@ -54,7 +54,8 @@ class Store:
     def open(self, key: bytes, origin: bytes, introducer: bytes, now: float) -> Stream:
         if len(self.streams) >= MAX_STREAMS:
             self._evict_streams(now)
-        stream = self.streams[key] = Stream(key, origin, self.allowance(origin, now), introducer)
+        allowance = self.allowance(origin, now)
+        stream = self.streams[key] = Stream(key, origin, allowance, introducer, now)
         return stream
 
     def add(self, held: Held) -> None:
@@ -92,12 +93,21 @@ class Store:
         for held in self.held.values():
             if held.expiry >= 0:
                 senders[held.sender][held.stream.origin].append(held)
-        shares = (_largest_first(map(_oldest_first, each.values())) for each in senders.values())
+        shares = [self._share(origins.values(), now) for origins in senders.values()]
         for held in _largest_first(shares)[1]:
             if self.bytes <= self.capacity * (1 - SLACK):
                 break
             self._remove(held, now)
         return before - len(self.held)
+
+    def _share(self, origins: Iterable[list[Held]], now: float) -> "_Share":
+        """Identities cost nothing, so a friend's new origins count as one."""
+        old: list[_Share] = []
+        new: list[_Share] = []
+        for messages in origins:
+            is_new = now - messages[0].stream.opened < self.window
+            (new if is_new else old).append((sum(held.size for held in messages), iter(messages)))
+        return _largest_first([*old, _largest_first(new)])
 
     def _remove(self, held: Held, now: float) -> None:
         self._leaving(held)
@@ -114,11 +124,11 @@ class Store:
         for stream in self.streams.values():
             if stream.introducer:  # Otherwise it is our own.
                 introduced[stream.introducer].append(stream)
-        # Each is ranked by how many would be left to its introducer, the idlest going first.
+        # Each is ranked by how many would be left to its introducer.
         ranked = [
             (rank, stream)
             for streams in introduced.values()
-            for rank, stream in enumerate(sorted(streams, key=lambda s: s.latest, reverse=True))
+            for rank, stream in enumerate(sorted(streams, key=_worth, reverse=True))
         ]
         for _, stream in heapq.nlargest(int(MAX_STREAMS * SLACK), ranked, key=lambda pair: pair[0]):
             self._forget(stream, now)
@@ -134,8 +144,9 @@ class Store:
 _Share = tuple[int, Iterator[Held]]  # Its bytes, and its messages in the order in which they go.
 
 
-def _oldest_first(messages: list[Held]) -> _Share:
-    return sum(held.size for held in messages), iter(messages)
+def _worth(stream: Stream) -> tuple[bool, float]:
+    """An empty stream goes first, the idlest of them; and then the newest."""
+    return (True, -stream.opened) if stream.held else (False, stream.latest)
 
 
 def _largest_first(shares: Iterable[_Share]) -> _Share:

@@ -14,6 +14,9 @@ from slacerd.apps.pubsub.friends import Friend
 from slacerd.apps.pubsub.limits import Allowance
 
 MAX_HOLES = 32  # In one stream. The oldest is closed for good.
+# Messages that may wait for a gap. Beyond that, only those near the gap are taken, so a peer that
+# is far behind spends its origin's allowance on catching up.
+MAX_EARLY, NEAR = 4096, 512
 OVERHEAD = 600  # Bytes of memory that a message takes beyond its own. Measured.
 
 
@@ -23,6 +26,7 @@ class Stream:
     origin: bytes
     allowance: Allowance  # Shared by all of the origin's streams.
     introducer: bytes  # The id of the friend that brought it.
+    opened: float
     next: int = 1  # The number that subscribers wait for.
     highest: int = 0
     latest: float = -math.inf  # When the highest was published.
@@ -51,6 +55,9 @@ class Stream:
         if number >= self.next:
             return number in self.early
         return not any(first <= number <= last for first, last in self.holes)
+
+    def has_room_for(self, number: int) -> bool:
+        return len(self.early) < MAX_EARLY or number < self.next + NEAR
 
     def place(self, held: "Held") -> list["Held"]:
         """Take a message that has not been seen. Returns those whose turn has now come."""

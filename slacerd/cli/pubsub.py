@@ -1,0 +1,80 @@
+"""`slacerd publish` and `subscribe`: the commands of a daemon that runs `--app pubsub`."""
+
+import json
+import os
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from slacerd.apps.pubsub.formats import MAX_MESSAGE, check_topic
+from slacerd.cli.ask import Index, connect
+from slacerd.cli.options import AsJson, with_settings
+from slacerd.control.lines import readable
+from slacerd.daemon.settings import ControlPort
+from slacerd.errors import InputError
+from slacerd.text import printable
+
+Topic = Annotated[str, typer.Argument(metavar="TOPIC", help="Any name, of up to 255 bytes.")]
+Overlay = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which `pubsub` application. Default: the first.")
+]
+
+
+@with_settings(ControlPort)
+def publish(
+    given: dict[str, Any],
+    topic: Topic,
+    message: Annotated[
+        str, typer.Argument(metavar="MESSAGE", help="The message, or - to read it from stdin.")
+    ],
+    to: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Send it to this peer alone, and wait until it arrives."),
+    ] = None,
+    overlay: Overlay = None,
+    peer: Index = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Send a message to every peer's subscribers of a topic, and print its id."""
+    check_topic(topic)
+    payload = sys.stdin.buffer.read(MAX_MESSAGE + 1) if message == "-" else os.fsencode(message)
+    if len(payload) > MAX_MESSAGE:
+        raise InputError(f"a message holds at most {MAX_MESSAGE:,} bytes; split it")
+    with connect(given) as client:
+        id = client.publish(topic, payload, to, overlay, peer)
+    print(json.dumps({"id": id}) if as_json else printable(id))
+
+
+@with_settings(ControlPort)
+def subscribe(
+    given: dict[str, Any],
+    topic: Topic,
+    earlier: Annotated[
+        bool, typer.Option("--earlier", help="Begin with the messages that the daemon has kept.")
+    ] = False,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Stop after this many messages.")
+    ] = None,
+    overlay: Overlay = None,
+    peer: Index = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
+) -> None:
+    """Print a topic's messages as they come, one on each line."""
+    check_topic(topic)
+    with connect(given) as client:
+        messages = client.subscribe(topic, "start" if earlier else None, overlay, peer, _warn)
+        for number, message in enumerate(messages, 1):
+            line = readable(message)
+            text = line["text"] if "text" in line else f"base64:{line['base64']}"
+            print(json.dumps(line) if as_json else printable(text), flush=True)
+            if number == count:
+                break
+
+
+def _warn(missed: int) -> None:
+    print(
+        f"warning: missed {missed:,} of the messages, perhaps of other topics; nobody keeps them "
+        "any more (see --pubsub-window and --pubsub-memory)",
+        file=sys.stderr,
+    )
