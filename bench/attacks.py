@@ -20,21 +20,24 @@ from slacerd.lab.experiment.director import SHIFT
 
 SCENARIOS = {path.stem: path for path in sorted((ROOT / "scenarios/attacks").glob("*.toml"))}
 FULL = [(300, seed) for seed in range(5)] + [(1000, 0)]
-END = 50  # Thirty cycles after the attack begins, and fifteen after the newcomers arrive.
+SETTLING = 15  # Cycles from the newcomers' arrival to the end, which is 30 from the attack's start.
 # These never defect, so links to them break no rule. The honest must still find each other.
 PATIENT = {"squatters", "idlers", "ring"}
+# Unless they are named, these run only at the first size and seed, which saves a third of the time.
+FURTHER = {"accomplices", "idlers", "impostors", "ring", "siege-one-48", "traitors"}
 
 
-async def attack(name, peers, seed, rules="steady"):
+async def attack(scenario, peers, seed, rules="steady"):
     """The figures of one scenario, with so many honest peers at the start."""
-    given = {"scenario": SCENARIOS[name], "encrypt": name == "impostors"}
+    given = {"scenario": scenario, "encrypt": scenario.stem == "impostors"}
     async with Trial.open(peers, seed, rules=rules, **given) as trial:
+        end = trial.plan.scenario.events[-1].at + SETTLING
         lately = []  # A shifter does most harm when new, and at the end it is five cycles old.
-        for cycle in range(END - SHIFT + 1, END + 1):
+        for cycle in range(end - SHIFT + 1, end + 1):
             await trial.run(cycle)
             seen = trial.look()
             lately.append(seen.links_to(seen.defectors))
-    patient = name in PATIENT
+    patient = scenario.stem in PATIENT
     newcomers = seen.born_after(1)
     return [
         Figure("cooperation", seen.cooperation, at_least=0.99),
@@ -54,7 +57,7 @@ async def attack(name, peers, seed, rules="steady"):
 def perform(name, peers, seed, rules):
     gc.set_threshold(50_000)
     if name in SCENARIOS:
-        return trio.run(attack, name, peers, seed, rules)
+        return trio.run(attack, SCENARIOS[name], peers, seed, rules)
     return trio.run(friendships.CASES[name], peers, seed, rules)
 
 
@@ -79,6 +82,7 @@ def report(results):
             missed += misses > 0
             verdict = f"MISSED in {misses}" if misses else "met" if worst.target else ""
             print(f"  {worst.name:<32}{worst.value:>8.4g}   {worst.target:<16}{verdict}".rstrip())
+    sys.stdout.flush()
     return missed
 
 
@@ -97,7 +101,11 @@ def main():
         parser.error("give at least 20 --peers, and at least 1 for --jobs")
     chosen = [(given.peers or 300, seed) for seed in given.seeds or [0]]
     wanted = list(runs(given.cases or known, chosen if given.peers or given.seeds else FULL))
-    wanted = list(dict.fromkeys(wanted))
+    wanted = [
+        run
+        for run in dict.fromkeys(wanted)
+        if given.cases or run[0] not in FURTHER or run[1:] == wanted[0][1:]
+    ]
     results = defaultdict(list)
     with ProcessPoolExecutor(given.jobs) as pool:
         done = pool.map(perform, *zip(*wanted, strict=True), [given.rules] * len(wanted))

@@ -35,10 +35,14 @@ async def holding(trial, overlay=None, idle=False):
     for _ in range(WATCHED):
         await trial.run(trial.cycle + 1)
         seen.append(trial.look(overlay))
+    messages = (trial.sent() - sent) / WATCHED / len(trial.network.machines)
+    return holding_figures(seen, messages, idle)
+
+
+def holding_figures(seen, messages, idle):
     peers = len(seen[0].snapshot)
     kept = [links_kept(a.snapshot, b.snapshot) or 0 for a, b in pairwise(seen)]
     lasting = links_kept(seen[0].snapshot, seen[-1].snapshot) or 0
-    messages = (trial.sent() - sent) / WATCHED / len(trial.network.machines)
     friends = peers - 1 if peers <= ALL_PAIRS else 4
     return [
         Figure("least component", min(one.component() for one in seen), at_least=1),

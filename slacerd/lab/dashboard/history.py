@@ -25,7 +25,7 @@ MAX_EVENTS = 200
 MAX_LABEL = 80
 RECENT = 0.2  # The share of the moments, at the latest end, that is never thinned.
 
-HEALTH = ("asked", "answered", "spread", "lag", "drops")
+HEALTH = ("asked", "answered", "spread", "lag", "drops", "hostile_samples")
 
 
 @dataclass(frozen=True)

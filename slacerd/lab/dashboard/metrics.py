@@ -21,6 +21,11 @@ GAUGES = {
     "one_sided_links": ("one_sided_links", "Links that only one end lists."),
     "honest_cooperation": ("honest_cooperation_ratio", "Share of honest peers that cooperate."),
     "honest_ccp": ("honest_ccp_ratio", "CCP among honest peers."),
+    "honest_only_component": (
+        "honest_only_component_ratio",
+        "Share of honest peers in the largest component over links between them.",
+    ),
+    "hostile_samples": ("hostile_samples_ratio", "Share of honest peers' samples that are cheats."),
     "liar_links": ("liar_links_ratio", "Share of honest peers' links that lead to liars."),
     "asked": ("peers_asked", "Peers that were asked for the latest snapshot."),
     "answered": ("peers_answered", "Peers that answered."),

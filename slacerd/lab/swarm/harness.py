@@ -31,7 +31,7 @@ from slacerd.protocol.address import Contact, pack_address, unpack_address
 CALL_TIMEOUT = 120.0
 IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
 MAX_INTRODUCED = 512
-SAMPLED = 32  # Workers whose CPU time stands for that of all.
+SAMPLED = 32  # Workers whose CPU time, and whose samples, stand for those of all.
 BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
 INFLUX = 0.25  # New defectors, as a share of the peers, for which the pace slows beforehand.
 
@@ -142,6 +142,8 @@ class Swarm(World):
             self._warn("no peer answered in time")
             if self._governor:
                 await self._set_pace(min(2 * self._seconds, MAX_CYCLE))
+        if cheats := [p for w in self.workers for p, role in w.members.items() if role != "honest"]:
+            snapshot.extra["hostile_samples"] = await self._share_of_samples(cheats)
         if (lag := snapshot.extra["lag"]) > BEHIND:
             self._warn(f"timers fire {lag:.0%} of a cycle late")
         elif not has_quorum(snapshot):
@@ -217,6 +219,20 @@ class Swarm(World):
     async def _command(self, worker: Worker, method: str, peers: Sequence[Contact]) -> None:
         for start in range(0, len(peers), IDS_AT_ONCE):
             await worker.call(method, b"".join(p.id for p in peers[start : start + IDS_AT_ONCE]))
+
+    async def _share_of_samples(self, peers: Sequence[Contact]) -> float:
+        """Their share of the honest peers' samples, which a peer's own record does not hold."""
+        found: list[int] = []
+        sizes: dict[Worker, int] = {}
+
+        async def count(worker: Worker) -> None:
+            for start in range(0, len(peers), IDS_AT_ONCE):
+                ids = b"".join(peer.id for peer in peers[start : start + IDS_AT_ONCE])
+                theirs, sizes[worker] = await worker.call("samples", ids)
+                found.append(theirs)
+
+        await at_once(count, [w for w in self.workers if "honest" in w.members.values()][:SAMPLED])
+        return sum(found) / (sum(sizes.values()) or 1)
 
     # The pace.
 

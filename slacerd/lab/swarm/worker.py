@@ -46,6 +46,7 @@ async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
             peers.halt,
             peers.reset,
             peers.cut,
+            peers.samples,
             peers.usage,
             pack.set_speed,
         )
@@ -113,6 +114,13 @@ class WorkerPeers:
         for peer in self._named(ids):
             peer.node.leave()
 
+    def samples(self, ids: bytes) -> tuple[int, int]:
+        """How often these are in the samples of its honest peers, and the size of those in all."""
+        overlays = (peer.node.overlays[self._plan.overlay] for peer in self._pack.peers)
+        found = [peer.id for one in overlays if one.role == "honest" for peer in one.sample()]
+        wanted = _split(ids)
+        return sum(id in wanted for id in found), len(found)
+
     def usage(self) -> dict[str, float]:
         """Sums over the peers that live now, for the governor and for benchmarks."""
         stats = [peer.stats for peer in self._pack.peers]
@@ -127,5 +135,9 @@ class WorkerPeers:
         }
 
     def _named(self, ids: bytes) -> list[Peer]:
-        wanted = {ids[start : start + ID_SIZE] for start in range(0, len(ids), ID_SIZE)}
+        wanted = _split(ids)
         return [peer for peer in self._pack.peers if peer.node.me.id in wanted]
+
+
+def _split(ids: bytes) -> set[bytes]:
+    return {ids[start : start + ID_SIZE] for start in range(0, len(ids), ID_SIZE)}

@@ -127,6 +127,20 @@ def test_it_draws_nobody_one_liar_or_a_sample_at_any_width(page):
             assert width < 320 or page.evaluate("document.documentElement.scrollWidth") == width
 
 
+def test_it_shows_who_is_hostile_and_what_they_have_gained(page):
+    peers = [
+        PeerRecord("a", "cooperate", True, ["x"]),
+        PeerRecord("b", "cooperate", True, ["x", "c"]),
+        PeerRecord("c", "cooperate", True, ["b"]),
+        PeerRecord("x", "cooperate", True, ["a", "b"], role="squatter"),
+    ]
+    snapshot = Snapshot.from_peers("pd", 1, peers, {"hostile_samples": 0.25})
+    with dashboard(add(History({}), snapshot)) as url:
+        visit(page, url)
+        expect(page.locator("#legend")).to_contain_text("squatter: cooperate")
+        expect(page.locator("#attack p")).to_have_text(["66.7%", "50.0%", "25.0%"])
+
+
 def layouts(page, *snapshots, pinned=False):
     """Where the page puts each peer, snapshot after snapshot."""
     with dashboard(add(History({}), *snapshots)) as url:

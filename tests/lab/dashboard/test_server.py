@@ -91,10 +91,11 @@ def test_metrics_follow_the_latest_snapshot_and_leave_out_what_is_unknown():
 @pytest.mark.system
 def test_promtool_accepts_every_metric_of_the_collector():
     history = add(History({}), tribes(1, asked=60, answered=60, spread=0.1, lag=0.1, drops=1))
-    history.moments[0].measures.update(honest_cooperation=1, honest_ccp=1, liar_links=0)
+    honest = {"honest_cooperation": 1, "honest_ccp": 1, "honest_only_component": 1}
+    history.moments[0].measures.update(honest, liar_links=0, hostile_samples=0)
     with dashboard(history) as url:
         text = get(url + "metrics")
-    assert len(samples(text)) == 19
+    assert len(samples(text)) == 21
     assert promtool(text) == (0, "")
 
 

@@ -62,6 +62,8 @@ def test_one_file_does_the_same_on_both(arguments, tmp_path, command):
     assert all(peer["cooperative"] for peer in killed.values())
     assert not all(peer["cooperative"] for peer in reset.values())
     assert len(replaced | joined) == 36
+    assert "hostile_samples" not in snapshots(tmp_path)[0]
+    assert 0 <= snapshots(tmp_path)[-1]["hostile_samples"] < 0.5
 
 
 def test_a_partition_splits_the_links_until_it_heals(run, tmp_path):

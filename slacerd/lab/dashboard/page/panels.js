@@ -4,14 +4,16 @@ import { curves, histogram } from "./charts.js";
 import { byId, count, decimal, html, percent, say } from "./dom.js";
 
 const HEALTH = ["answered", "spread", "lag", "drops"];
+const ATTACK = ["honest_only_component", "liar_links", "hostile_samples"];
 
 export function drawPanels(view) {
   const { shown, moments } = view;
   const shares = ["cooperation", "ccp", "largest_component"];
-  const liars = moments.some((moment) => moment.liar_links != null);
-  byId("liar_links").parentElement.hidden = !liars;
-  if (liars) shares.push("liar_links");
-  for (const key of shares) say(key, percent(shown[key]));
+  const measured = (key) => moments.some((moment) => moment[key] != null);
+  const attack = ATTACK.filter(measured);
+  byId("attack").hidden = !attack.length;
+  for (const key of ATTACK) byId(key).parentElement.hidden = !attack.includes(key);
+  for (const key of [...shares, ...attack]) say(key, percent(shown[key]));
   say("clustering", decimal(shown.clustering));
   say("path_length", (shown.paths_sampled ? "≈ " : "") + decimal(shown.path_length));
   say("mean_degree", decimal(shown.mean_degree, 1));
@@ -22,11 +24,12 @@ export function drawPanels(view) {
   byId("answered").classList.toggle("short", shown.answered < shown.asked);
 
   // A simulation has no health to report. Panels are hidden first, as that resizes the others.
-  const reported = HEALTH.filter((key) => moments.some((moment) => moment[key] != null));
+  const reported = HEALTH.filter(measured);
   byId("health").hidden = !reported.length;
   for (const key of HEALTH) byId(key).parentElement.hidden = !reported.includes(key);
 
   curves(byId("shares-chart"), shares, view, { shares: true });
+  if (attack.length) curves(byId("attack-chart"), attack, view, { shares: true });
   curves(byId("clustering-chart"), ["clustering"], view);
   curves(byId("path_length-chart"), ["path_length"], view);
   histogram(byId("degrees-chart"), view);
