@@ -5,6 +5,8 @@ import sys
 import pytest
 
 from slacerd.apps.dilemma import Dilemma
+from slacerd.apps.loader import GROUPS
+from slacerd.daemon.advice import settings_without_effect
 from tests.promises.commands import commands, settings
 from tests.support import Daemon, invoke
 
@@ -46,6 +48,12 @@ def test_a_setting_without_effect_names_the_missing_flag(flags, missing):
 )
 def test_a_setting_with_effect_passes_in_silence(flags):
     assert warnings(*SIM, *flags.split()) == []
+
+
+def test_settings_from_a_program_get_the_same_warnings():
+    given = {"app": ("external",), "aspiration": 2.0, "share_hops": 2}
+    expected = ["--share-hops has no effect without --app share"]
+    assert settings_without_effect(GROUPS, given) == expected
 
 
 def test_every_setting_that_needs_a_flag_names_one_that_its_command_has():

@@ -118,7 +118,7 @@ def test_a_disk_that_hangs_is_a_fault_and_does_not_prevent_stopping(tmp_path):
         assert "does not answer" in daemon.logs()[-1]["event"]
 
 
-@pytest.mark.parametrize("what", ["identity", "--control"])
+@pytest.mark.parametrize("what", ["identity", "--control", "--metrics"])
 def test_the_first_peer_answers_while_the_rest_of_the_start_hangs(tmp_path, what):
     flag, address = tmp_path / "hanging", free_address()
     if what == "identity":
