@@ -6,7 +6,7 @@ python -m tests.promises.surface    # adds what is new; it never removes a line
 import re
 from pathlib import Path
 
-from tests.promises import declared, observed
+from tests.promises import declared, observed, web
 
 LISTS = Path(__file__).parent / "surface"
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     "commands": declared.command_line,
     "scenarios": declared.scenarios,
     "daemon": observed.daemon,
+    "http": web.interface,
     "experiments": observed.experiments,
 }
 HEADER = "# Promised for ever; see docs/compatibility.md. Lines are added, and never changed.\n"

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 import trio
 
+from slacerd.apps.pubsub.app import Busy
 from slacerd.control.app_methods import ApplicationFailed
 from slacerd.control.http import json_codec, openapi
 from slacerd.control.http.access import PREFLIGHT, TOKEN_IN_QUERY, Access
@@ -122,6 +123,8 @@ def _failure(request: Request, error: Exception) -> Response:
             status, headers = error.status, dict(error.headers)
         case InputError():
             status = 400
+        case Busy():
+            status, headers = 429, {"retry-after": "1"}
         case ApplicationFailed():
             status = 500
         case SlacerdError():

@@ -19,6 +19,7 @@ _RESULTS: dict[str, Any] = {
     "status": client.Status,
     "links": list[client.Link],
     "events": client.Events,
+    "messages": client.Messages,
 }
 
 _TYPES = {NoneType: "null", bool: "boolean", int: "integer", float: "number", str: "string"}
@@ -39,7 +40,7 @@ _ERRORS = {
     "404": "There is no such route.",
     "409": "The daemon cannot do this, as it is set up or as things stand.",
     "413": "The body is too large.",
-    "429": "Too many streams are open.",
+    "429": "Too many streams are open, or the peer cannot publish now. Try again later.",
 }
 
 

@@ -8,12 +8,13 @@ import subprocess
 
 import pytest
 
+from slacerd.apps.pubsub.app import Busy
 from slacerd.control import backlog
 from slacerd.control.http import api
 from slacerd.control.http import server as connections
 from slacerd.control.http.server import Limits
 from tests.control.http.web import ask, call, connect, served
-from tests.control.server import LINKS
+from tests.control.server import LINKS, Server
 from tests.support import eventually
 
 
@@ -98,6 +99,16 @@ def test_a_fault_in_a_method_is_logged_and_not_shown(server, method, logs):
     answer = call(server.address, method)
     assert answer[:2] == (500, {"error": "the request failed inside the daemon; see its log"})
     assert logs.pop()["event"] == "HTTP request failed"
+
+
+def test_a_peer_that_cannot_publish_now_says_to_try_again(monkeypatch):
+    def refuse(self, why: str):
+        raise Busy(why)
+
+    monkeypatch.setattr(Server, "refuse", refuse)
+    with served() as server:
+        answer = call(server.address, "refuse", ["too fast"])
+    assert (*answer[:2], answer.headers["retry-after"]) == (429, {"error": "too fast"}, "1")
 
 
 def test_a_result_has_the_bound_of_the_control_port(server):

@@ -34,7 +34,7 @@ def test_every_method_of_the_table_is_described_from_its_signature():
 def test_schemathesis_finds_no_fault(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # It keeps caches where it runs.
     (tmp_path / "token").write_text(TOKEN)
-    apps = ("--app", "external", "--app", "share", "--share-folder", "files")
+    apps = ("--app", "pubsub", "--app", "external", "--app", "share", "--share-folder", "files")
     with Daemon(*apps, "--peers", 2, "--http", ":0", "--control-token-file", "token") as daemon:
         arguments = (
             *("run", f"http://{daemon.started['http']}/v1/openapi.json", "--checks", CHECKS),
