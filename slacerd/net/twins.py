@@ -29,7 +29,7 @@ async def watch_for_twins(pack: Pack, cycle: float) -> None:
             resting[peer, address] = now + await _look(pack, peer, address)
 
     for now in itertools.count():
-        due = []
+        due: list[tuple[Peer, bytes]] = []
         for peer in pack.peers:
             twins, routes = peer.twins, pack.ports[peer].routes
             twins.watching = True
