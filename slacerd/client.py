@@ -15,7 +15,7 @@ import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, Required, Self, TypedDict, cast
+from typing import Any, Literal, NotRequired, Required, Self, TypedDict, cast
 
 import msgpack
 
@@ -71,6 +71,7 @@ class RemoteError(SlacerdError):
 class Link(TypedDict):
     id: str
     address: str
+    held: NotRequired[str]  # In `links` and `status`: "chosen", "proven" or "new".
 
 
 class Status(TypedDict):
@@ -81,6 +82,7 @@ class Status(TypedDict):
     cooperative: bool
     utility: float
     links: list[Link]
+    refused: list[dict[str, Any]]
     rules: str
     copies: int
     overlays: list[str]

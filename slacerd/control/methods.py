@@ -9,6 +9,7 @@ from slacerd.apps.journal import Journal, describe
 from slacerd.apps.pubsub import running
 from slacerd.control.app_methods import app_methods
 from slacerd.control.rpc_codec import Method
+from slacerd.control.trust import describe_friends, describe_refused, not_serving
 from slacerd.errors import SlacerdError
 from slacerd.net.faults import Faults
 from slacerd.net.pack import Pack
@@ -53,13 +54,14 @@ class Control:
             "strategy": found.strategy,
             "cooperative": found.cooperative,
             "utility": found.utility.value,
-            "links": describe(found.friends()),
+            "links": describe_friends(found),
+            "refused": describe_refused(found),
             "rules": found.rules.rules,
             "copies": found.copies,
             "overlays": list(node.overlays),
             "listen": str(port.local),
             "private": PUBLIC_NETWORK not in one.envelope.networks,
-            "known": describe(node.newscast.peers()),
+            "known": describe(node.known()),
             "cycle": node.cycle,
             "cycles": stats.cycles,
             "lag": stats.lag,
@@ -72,13 +74,13 @@ class Control:
                 for seed, outcome in self._faults.seeds.items()
             ],
             "faults": self._faults.of(one),
-            "warnings": list(self._faults.warnings.values()),
+            "warnings": [*self._faults.warnings.values(), *not_serving(node)],
             "peers": len(self._pack.peers),
             "version": __version__,
         }
 
-    def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, str]]:
-        return describe(self._overlay(overlay, peer).friends())
+    def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, Any]]:
+        return describe_friends(self._overlay(overlay, peer))
 
     def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
         return self._overlay(overlay, peer).strategy

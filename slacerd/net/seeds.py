@@ -71,7 +71,7 @@ async def keep_joined(pack: Pack, seeds: Sequence[Endpoint], cycle: float, fault
         if trio.current_time() - resolved >= RESOLVE_REST:
             await listed.resolve()
             resolved = trio.current_time()
-        lonely = [peer for peer in pack.peers if not peer.node.newscast.peers()]
+        lonely = [peer for peer in pack.peers if not peer.node.known()]
         callers = lonely or random.sample(pack.peers, min(1, len(pack.peers)))
         scouts = list(listed.scouts.values())
         async with trio.open_nursery() as nursery:

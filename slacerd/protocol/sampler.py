@@ -169,6 +169,8 @@ class Sampler:
     def new_cycle(self) -> None:
         self._cycle += 1
         self._ranks.clear()
+        if self._cycle % RANK_LIFE == 0:
+            self._mistaken.clear()  # A peer may have restarted with that overlay.
         self._calls, self._checked = 0, False
         self._trials = TRIALS if len(self.seats) >= SEATS // 2 else EAGER_TRIALS
         for table in self._tables.values():

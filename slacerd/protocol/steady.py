@@ -116,6 +116,9 @@ class SteadyOverlay(Overlay):
         self._asked = {id: at for id, at in self._asked.items() if self.trust.cycle - at < ASK_GAP}
         if self.cooperative and (former := self._former.next_to_ask()):
             self._get_state(former, self._former_answered)
+        # Without this, two networks that grew up apart would stay apart after they met.
+        if self.cooperative and self.rng.random() < self.rules.restlessness / 2:
+            self._pick(friends_too=False)
         super().new_cycle()
 
     # The rule.
@@ -185,16 +188,17 @@ class SteadyOverlay(Overlay):
         # A lonely peer has few interactions, so it can afford to ask in every turn.
         if self._searches >= max(2, self.rules.view_size // 6) and not trust.lonely:
             return
-        must_pick = trust.must_pick
-        if not (must_pick or trust.short):
-            return
-        self._searches += 1
-        peer = self._sampler.random_peer(self._mask, partial(self._may_pick, must_pick))
+        if (must_pick := trust.must_pick) or trust.short:
+            self._searches += 1
+            self._pick(friends_too=must_pick)
+
+    def _pick(self, friends_too: bool) -> None:
+        peer = self._sampler.random_peer(self._mask, partial(self._may_pick, friends_too))
         if peer is None:
-            if trust.starving and self._leads:
+            if self.trust.starving and self._leads:
                 self._approach(self.rng.choice(self._leads))
         elif peer.id in self.links.held:
-            trust.pick(peer.id)
+            self.trust.pick(peer.id)
         else:
             self._approach(peer, picked=True)
 

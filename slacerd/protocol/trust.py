@@ -5,7 +5,8 @@ The counts are for a view of 20, and scale with it.
 - A peer makes eight picks from the sampler, and picks again whenever fewer than six of the latest
   eight are still friends. These are its *chosen* links. Older picks stop counting, or friends that
   never leave, as an attacker's do not, would in time be all of them.
-- It also picks while it is *short* of friends, with fewer than twelve.
+- It also picks while it is *short* of friends, with fewer than twelve, and now and then however
+  content it is.
 - A friend is *proven* after three good interactions. Until it has had them, it is served first.
 - A full view never gives up a chosen link or one of its eight oldest. It gives up a group's second
   friend first, then an unproven link, and then the oldest of its four newest. So a newcomer always

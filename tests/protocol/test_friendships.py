@@ -156,3 +156,16 @@ def test_steady_keeps_its_protection_beside_the_papers_rule():
 
     assert hostile("pd") > 0.5 > 0.1 > hostile("external")
     assert reached(honest, "external") == len(honest)
+
+
+def test_two_networks_that_grew_up_apart_link_once_they_meet():
+    network = Network(0, EventEngine())
+    machines = [start(network, "external", games=1, view_size=10) for _ in range(30)]
+    join_through(machines[0], machines[1:15])
+    join_through(machines[15], machines[16:])
+    network.run(20)
+    assert reached(machines, "external") == 15
+    machines[0].node.join(machines[15].contact)
+    while reached(machines, "external") < 30:
+        assert network.now < 100
+        network.run(network.now + 1)
