@@ -58,6 +58,13 @@ class Faults:
                 "data directory is copied; stop one of the two, delete its identity.key "
                 "(and any identity-N.key), and start it again"
             )
+        if downgrades := peer.envelope.versions.downgrades:
+            latest, _ = next(reversed(downgrades.values()))
+            found.append(
+                f"someone on the path keeps {len(downgrades)} peer(s) from wire 2, the latest at "
+                f"{unpack_address(latest)}; no message passes on wire 1 in its place; "
+                "check that network, and use --min-wire 2 once no peer needs wire 1"
+            )
         if peer.stats.lag > LATE * peer.node.cycle:
             found.append("timers fire late; raise --cycle, or run fewer peers here")
         return [*found, *self._standing.values()]

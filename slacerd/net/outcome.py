@@ -9,6 +9,8 @@ import trio
 from slacerd.net import sockaddr
 from slacerd.net.routes import PortRoutes
 from slacerd.wire.handshake import NONCE_SIZE, hello
+from slacerd.wire.handshake2 import Initiator
+from slacerd.wire.versions import RANDOM, marked_nonce
 
 # From the best to the worst. A seed with several addresses shows the best.
 State = Literal[
@@ -32,6 +34,10 @@ _BY_ANSWER = {
     b"\x94\x01": "this is a control port; give the peer's port, from its --listen",
     b"HTTP/": "this is an HTTP port; give the peer's port, from its --listen",
 }
+_OTHER_WIRE = {
+    1: "it speaks only wire 1, as release 0.1 does; upgrade it, or run without --min-wire 2",
+    2: "it speaks only wire 2; run without --max-wire 1",
+}
 
 
 class Outcome(NamedTuple):
@@ -42,21 +48,30 @@ class Outcome(NamedTuple):
 WAITING = Outcome("waiting", "not tried yet")
 
 
-async def diagnose(routes: PortRoutes, address: bytes, network: bytes, timeout: float) -> Outcome:
-    """Why no peer answered there. It costs one datagram and one connection."""
-    udp: bytes | OSError | None = None
+async def diagnose(
+    routes: PortRoutes, address: bytes, network: bytes, timeout: float, wires: tuple[int, ...]
+) -> Outcome:
+    """Why no peer answered there. It costs a datagram for each wire, and one connection."""
+    nonce = marked_nonce(network, os.urandom(RANDOM)) if 2 in wires else os.urandom(NONCE_SIZE)
+    greetings = {1: hello(network, nonce)[0], 2: Initiator(network, os.urandom(32)).init()}
+    by_wire: dict[int, bytes | OSError | None] = {}
 
-    async def try_udp() -> None:
-        nonlocal udp
-        greeting = hello(network, os.urandom(NONCE_SIZE))[0]
-        udp = await _exchange(routes, address, socket.SOCK_DGRAM, greeting, timeout)
+    async def try_udp(wire: int) -> None:
+        by_wire[wire] = await _exchange(
+            routes, address, socket.SOCK_DGRAM, greetings[wire], timeout
+        )
 
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(try_udp)
+        for wire in greetings:
+            nursery.start_soon(try_udp, wire)
         tcp = await _exchange(routes, address, socket.SOCK_STREAM, b"", timeout)
-    closed = isinstance(udp, ConnectionRefusedError)
-    if isinstance(udp, bytes):
+    answered = {wire for wire, answer in by_wire.items() if isinstance(answer, bytes)}
+    if answered.intersection(wires):
         return Outcome("silent", "it answered late or only in part; trying again")
+    if answered:
+        return Outcome("silent", _OTHER_WIRE[answered.pop()])
+    udp = next((error for error in by_wire.values() if isinstance(error, OSError)), None)
+    closed = isinstance(udp, ConnectionRefusedError)
     if isinstance(tcp, bytes) and closed:
         # A peer listens on both protocols. So this is none, and would not count a knock as junk.
         answer = await _exchange(routes, address, socket.SOCK_STREAM, _KNOCK, timeout)

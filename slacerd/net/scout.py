@@ -152,8 +152,10 @@ class Scout:
             self._answers_own_port = False
             self._call_from_own_port()
             return [Contact(b"", self._address)]
-        network, timeout = self._peer.envelope.networks[0], timeout_of(self._peer)
-        self.outcome = await diagnose(self._port.routes, self._address, network, timeout)
+        envelope, timeout = self._peer.envelope, timeout_of(self._peer)
+        self.outcome = await diagnose(
+            self._port.routes, self._address, envelope.networks[0], timeout, envelope.versions.wires
+        )
         self._failures += 1
         if self._failures >= OWN_PORT_AFTER and not self._ever_answered:
             self._call_from_own_port()

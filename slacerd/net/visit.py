@@ -49,7 +49,8 @@ async def visit(peer: Peer, port: Port, address: bytes, *, as_twin: bool = False
         twin = own if as_twin else b""
         located.extend(await visitor.ask([whom], lambda t: Locate(t, address, own, twin), tries=1))
 
-    async with open_visitor(peer.envelope.networks, timeout_of(peer), port.local.host) as visitor:
+    networks, wires = peer.envelope.networks, peer.envelope.versions.wires
+    async with open_visitor(networks, timeout_of(peer), port.local.host, wires) as visitor:
         for _ in range(TRIES):
             async with trio.open_nursery() as nursery:
                 await nursery.start(locate)

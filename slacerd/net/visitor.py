@@ -18,6 +18,7 @@ from slacerd.protocol.messages import Answer, Question
 from slacerd.protocol.requests import Requests
 from slacerd.protocol.stats import Stats
 from slacerd.wire.codec import decode, encode
+from slacerd.wire.credentials import WIRES
 from slacerd.wire.dialler import TRIES
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
@@ -39,13 +40,13 @@ class Answered(NamedTuple):
 
 @asynccontextmanager
 async def open_visitor(
-    networks: Sequence[bytes], timeout: float, host: str = "::"
+    networks: Sequence[bytes], timeout: float, host: str = "::", wires: tuple[int, ...] = WIRES
 ) -> AsyncIterator["Visitor"]:
     async with open_pack() as pack:
         port = Port(Endpoint(host, 0), listening=False)
         with suppress(OSError):
             port.udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        visitor = Visitor(networks, port, timeout, pack.clock)
+        visitor = Visitor(networks, port, timeout, pack.clock, wires)
         await pack.attach(visitor, port)
         assert port.streams is not None
         port.streams.max_outgoing = MAX_PEERS
@@ -53,11 +54,18 @@ async def open_visitor(
 
 
 class Visitor:
-    def __init__(self, networks: Sequence[bytes], port: Port, timeout: float, clock: Clock) -> None:
+    def __init__(
+        self,
+        networks: Sequence[bytes],
+        port: Port,
+        timeout: float,
+        clock: Clock,
+        wires: tuple[int, ...] = WIRES,
+    ) -> None:
         self.clock = clock
         self.stats = Stats()
         self.deadline = self.clock.now()
-        credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom)
+        credentials = Credentials(Identity(os.urandom(32)), networks, b"", os.urandom, wires)
         self._requests = Requests(timeout, self.stats, os.urandom)
         self._envelope = Envelope(credentials, port, self.stats, timeout, {})
         self._envelope.sessions.limit = MAX_PEERS
@@ -124,11 +132,12 @@ class Visitor:
             opened = self._envelope.receive(packet, source, stream, now)
             if opened is None:
                 return False
-            session, plain = opened
-            message = decode(plain, session.local, self.stats.drops)
+            session, plains = opened
+            messages = [decode(plain, session.local, self.stats.drops) for plain in plains]
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1
             return False
-        if isinstance(message, Answer):
-            self._requests.answer(session.peer, message, now)
+        for message in messages:
+            if isinstance(message, Answer):
+                self._requests.answer(session.peer, message, now)
         return True

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
+from slacerd.protocol.address import host_of
 from slacerd.wire.errors import Refused
 
 RATE = 5000  # Messages a second. The bucket is refilled only when empty, so twice that at once.
@@ -32,7 +33,7 @@ class Allowances:
         self._recent: dict[bytes, Allowance] = {}
 
     def of(self, address: bytes, now: float) -> Allowance:
-        host = address[:4] if len(address) == 6 else address[:8]  # An IPv6 host has a whole /64.
+        host = host_of(address)
         allowance = self._recent.get(host)
         if allowance is None:
             allowance = self._recent[host] = self._held.setdefault(host, Allowance(RATE, now))

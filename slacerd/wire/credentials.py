@@ -8,6 +8,8 @@ from slacerd.protocol.address import is_loopback, is_plausible
 from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity
 
+WIRES = (1, 2)
+
 
 @dataclass(frozen=True)
 class Credentials:
@@ -16,6 +18,7 @@ class Credentials:
     # Where this peer listens: a whole address, a port on the host that others observe, or nothing.
     claim: bytes
     entropy: Callable[[int], bytes]
+    wires: tuple[int, ...] = WIRES  # The versions of the wire that it speaks.
 
 
 def split_claim(plain: bytes) -> tuple[bytes, bytes]:

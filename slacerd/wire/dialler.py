@@ -2,35 +2,47 @@
 
 - A call is tried twice over UDP, then over TCP too.
 - A friend is dialled only at its link's address, whatever gossip says.
+- A forged or damaged answer does not end a call on wire 2. Anyone who sees a HELLO may answer it,
+  so a call that has gone ahead on wire 1 still listens for wire 2's answer, and then starts over.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from slacerd.protocol.address import Contact
 from slacerd.wire import handshake
 from slacerd.wire.carrier import Carrier
 from slacerd.wire.credentials import Credentials
 from slacerd.wire.errors import Refused
-from slacerd.wire.session import Session
+from slacerd.wire.handshake2 import Initiator
+from slacerd.wire.session import Session, Session1, Session2
 from slacerd.wire.table import SessionTable
 from slacerd.wire.udp_monitor import UdpMonitor
+from slacerd.wire.versions import RANDOM, Versions, marked_nonce
 
 MAX_DIALS = 1024
 MAX_WAITING = 4 << 20  # Bytes of messages that wait for handshakes.
 TRIES, UDP_TRIES = 4, 2
+MAX_COOKIES = 4  # That are answered at once in each try. The next try uses the latest.
+MAX_LISTENING = 256  # Calls that went ahead on wire 1, and still listen for wire 2.
+
+S = TypeVar("S", bound=Session)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Dial:
     peer: Contact
     network: bytes
-    hello: bytes
-    echo: bytes
     waiting: list[bytes]
+    initiator: Initiator | None = None  # Wire 2's half of the call.
+    hello: bytes = b""  # Wire 1's greeting, and the echo by which its answer is known.
+    echo: bytes = b""
     tried: float = 0.0
     tries: int = 0
     tried_tcp: bool = False
+    cookies: int = 0
+    redirected: bytes = b""  # The friend that has had the waiting messages at its own address.
 
 
 class Dialler:
@@ -41,7 +53,8 @@ class Dialler:
         carrier: Carrier,
         table: SessionTable,
         udp: UdpMonitor,
-        send: Callable[[Session, bytes], None],
+        versions: Versions,
+        send_all: Callable[[Session, list[bytes]], None],
     ) -> None:
         self.networks = networks
         self.tcp_only = False  # A visitor cannot be called back, so it asks this way for much.
@@ -49,13 +62,16 @@ class Dialler:
         self.on_no_answer: Callable[[Contact], None] = lambda peer: None
         self.dials: dict[Contact, Dial] = {}
         self._identity = credentials.identity
+        self._claim = credentials.claim
         self._entropy = credentials.entropy
         self._carrier = carrier
         self._drops = carrier.stats.drops
         self._table = table
         self._udp = udp
-        self._send = send
-        self._by_echo: dict[bytes, Dial] = {}
+        self._versions = versions
+        self._send_all = send_all
+        self._by_echo: dict[bytes, Dial] = {}  # The two wires' echoes differ in length.
+        self._listening: dict[Dial, Session1 | None] = {}  # With its session, the oldest first.
         self._waiting = 0
 
     @property
@@ -67,6 +83,8 @@ class Dialler:
         if link := self._table.friends.get(peer.id):
             peer = link.peer
         dial = self.dials.get(peer)
+        while self._waiting > MAX_WAITING and self._listening:
+            self._hang_up(next(iter(self._listening)))
         if not peer.address:
             self._drops["unreachable"] += 1
         elif self._waiting > MAX_WAITING or (dial is None and len(self.dials) >= MAX_DIALS):
@@ -76,78 +94,179 @@ class Dialler:
             dial.waiting.append(message)
         else:
             self._waiting += len(message)
-            network = self.networks[0]
-            hello, echo = handshake.hello(network, self._entropy(handshake.NONCE_SIZE))
-            dial = Dial(peer, network, hello, echo, [message])
-            self.dials[peer] = self._by_echo[echo] = dial
+            dial = self.dials[peer] = Dial(peer, self.networks[0], [message])
+            if 2 in self._versions.wires:
+                dial.initiator = Initiator(dial.network, self._entropy(32))
+                self._by_echo[dial.initiator.echo] = dial
             self._greet(dial, now)
 
     def retry(self, now: float) -> None:
+        timeout = self._table.timeout
         for dial in list(self.dials.values()):
-            if now - dial.tried >= self._table.timeout / (TRIES + 1):
+            if now - dial.tried >= timeout / (TRIES + 1):
                 if dial.tries < TRIES:
                     self._greet(dial, now)
                 else:
                     self._drops["unreachable"] += len(self._hang_up(dial))
+        for dial, session in list(self._listening.items()):
+            if (session and not session.opening) or now - dial.tried >= timeout:
+                self._hang_up(dial)
 
     def rekey(self, networks: Sequence[bytes]) -> None:
         self.networks = networks
-        for dial in [d for d in self.dials.values() if d.network not in networks]:
-            self._hang_up(dial)
+        for dial in (*self.dials.values(), *self._listening):
+            if dial.network not in networks:
+                self._hang_up(dial)
 
     def on_challenge(self, packet: bytes, stream: bool, now: float) -> None:
-        dial = self._by_echo.get(packet[2:18])
-        if dial is None or len(packet) != handshake.CHALLENGE_SIZE:
+        """Wire 1's answer. Nothing in it is authentic yet."""
+        if len(packet) != handshake.CHALLENGE_SIZE or packet[2:18] not in self._by_echo:
             raise Refused("unexpected_challenge")
-        cookie, id = packet[18:38], packet[38:]
-        self._udp.on_answer(stream)
-        waiting = self._hang_up(dial)
-        if id == self._identity.id:
-            return  # A seed list often names the peer itself.
-        if dial.peer.id not in (id, b""):
-            raise Refused("wrong_peer")
-        table, address = self._table, dial.peer.address
-        link = table.friends.get(id)
-        if link and link.peer.address != address:  # Whoever is there may be a relay.
-            self._redirect(link.peer, waiting, now)
+        dial, cookie, id = self._by_echo[packet[2:18]], packet[18:38], packet[38:]
+        if not self._is_wanted(dial, id, now):
             return
         opening = self._identity.id + dial.hello[2:10] + cookie
         name, key = handshake.session_secrets(self._identity.agree(id), dial.network, id, opening)
-        if name in table.by_id:  # The responder chose the cookie, and may have aimed for this.
+        session = self._session(Session1, dial, id, name, stream, (key, key), now)
+        session.opening = opening
+        self._udp.on_answer(stream)
+        self._keep_listening(dial, session)
+        self._begin(dial, session, now)
+
+    def on_cookie(self, packet: bytes) -> None:
+        dial, initiator = self._on_wire_2(packet)
+        initiator.read_cookie(packet)
+        dial.cookies += 1
+        if dial.cookies <= MAX_COOKIES:
+            self._carrier.send(initiator.init(), dial.peer.address, False)
+
+    def on_response(self, packet: bytes, source: bytes, stream: bool, now: float) -> None:
+        dial, initiator = self._on_wire_2(packet)
+        response = initiator.read_response(packet)
+        if not self._is_wanted(dial, response.id, now):
+            return
+        third, (ours, theirs) = initiator.finish(response, self._identity, self._claim)
+        name = response.ephemeral[:8]
+        session = self._session(Session2, dial, response.id, name, stream, (ours, theirs), now)
+        session.opening, session.other_source = third, source
+        # A peer that speaks wire 2 has taken no message on that session, so none arrives twice.
+        if (on_wire_1 := self._listening.get(dial)) and on_wire_1.id in self._table.by_id:
+            self._table.forget(on_wire_1)
+        self._udp.on_answer(stream)
+        self._hang_up(dial)
+        self._begin(dial, session, now)
+
+    def _on_wire_2(self, packet: bytes) -> tuple[Dial, Initiator]:
+        dial = self._by_echo.get(packet[2:10])
+        if dial is None or dial.initiator is None:
+            raise Refused("unexpected_response")
+        return dial, dial.initiator
+
+    def _is_wanted(self, dial: Dial, id: bytes, now: float) -> bool:
+        """Whether to make a session with the peer that has answered."""
+        if id == self._identity.id and not dial.peer.id:
+            # A seed list often names the peer itself. Or our greeting was reflected, so listen on.
+            self._keep_listening(dial, None)
+            return False
+        if id == dial.redirected:
+            return False
+        if dial.peer.id not in (id, b""):
+            dial.tried_tcp = True  # Somebody is there, so UDP is not what stands in the way.
+            if dial.initiator is None:
+                self._hang_up(dial)
+            raise Refused("wrong_peer")
+        link = self._table.friends.get(id)
+        if link and link.peer.address != dial.peer.address:  # Whoever is there may be a relay.
+            dial.redirected = id
+            self._keep_listening(dial, None)
+            self._redirect(link.peer, dial.waiting, now)
+            return False
+        return True
+
+    def _session(
+        self,
+        kind: type[S],
+        dial: Dial,
+        id: bytes,
+        name: bytes,
+        stream: bool,
+        keys: tuple[bytes, bytes],
+        now: float,
+    ) -> S:
+        if name in self._table.by_id:  # The responder may have aimed for this.
             raise Refused("replayed")
+        address = dial.peer.address
         peer = dial.peer if dial.peer.id else Contact(id, address)
-        allowance = table.allowances.of(address, now)
-        session = Session(
-            name, key, dial.network, peer, address, stream, allowance, now, 0, opening
-        )
+        allowance = self._table.allowances.of(address, now)
+        session = kind(name, dial.network, peer, address, stream, allowance, now, now, True, *keys)
+        session.claim = self._claim
+        return session
+
+    def _begin(self, dial: Dial, session: Session, now: float) -> None:
+        table, id = self._table, session.peer.id
         table.add(session)
-        # A seed's id is only a claim so far, so it may not take the place of a working session.
-        if dial.peer.id:
+        # A seed's session may not take the place of a working one before it has been heard on.
+        # Nor may one that only renews another, or a lost FINISH would cost messages.
+        renewing = dial.initiator and id in table.current and not any(dial.waiting)
+        if dial.peer.id and not renewing:
             table.current[id] = session
-        for message in waiting:
-            self._send(session, message)
+        self._send_all(session, dial.waiting)
 
     def _redirect(self, friend: Contact, waiting: list[bytes], now: float) -> None:
-        for message in waiting:
-            if session := self._table.usable(friend.id, now):
-                self._send(session, message)
-            else:
+        if session := self._table.usable(friend.id, now):
+            self._send_all(session, waiting)
+        else:
+            for message in waiting:
                 self.dial(friend, message, now)
 
     def _greet(self, dial: Dial, now: float) -> None:
-        dial.tried = now
+        dial.tried, dial.cookies = now, 0
         dial.tries += 1
-        address = dial.peer.address
+        address, greetings = dial.peer.address, self._greetings(dial)
         if not self.tcp_only:
-            self._carrier.send(dial.hello, address, False)
+            for greeting in greetings:
+                self._carrier.send(greeting, address, False)
         hurried = self.tcp_only or self._udp.outgoing_blocked
         if not dial.tried_tcp and (hurried or dial.tries > UDP_TRIES):
             dial.tried_tcp = True
-            self._carrier.send(dial.hello, address, True, address)
+            for greeting in greetings:
+                self._carrier.send(greeting, address, True, address)
         if dial.tries == UDP_TRIES + 1 and any(dial.waiting):
             self.on_no_answer(dial.peer)
 
+    def _greetings(self, dial: Dial) -> list[bytes]:
+        greetings = [dial.initiator.init()] if dial.initiator else []
+        id, versions = dial.peer.id, self._versions
+        if 1 not in versions.wires:
+            return greetings
+        if dial.initiator and not versions.wants_hello(id, self._table.current.get(id), dial.tries):
+            return greetings
+        if not dial.hello:
+            nonce = self._entropy(handshake.NONCE_SIZE)
+            if dial.initiator:
+                nonce = marked_nonce(dial.network, nonce[:RANDOM])
+            dial.hello, dial.echo = handshake.hello(dial.network, nonce)
+            self._by_echo[dial.echo] = dial
+        return [*greetings, dial.hello]
+
+    def _keep_listening(self, dial: Dial, session: Session1 | None) -> None:
+        """Try no more, and take no further answer on wire 1."""
+        if dial.initiator is None:
+            self._hang_up(dial)
+        elif dial not in self._listening:
+            del self.dials[dial.peer]
+            self._by_echo.pop(dial.echo, None)
+            self._listening[dial] = session
+            if len(self._listening) > MAX_LISTENING:
+                self._hang_up(next(iter(self._listening)))
+
     def _hang_up(self, dial: Dial) -> list[bytes]:
-        del self.dials[dial.peer], self._by_echo[dial.echo]
+        if dial in self._listening:
+            del self._listening[dial]
+        else:
+            del self.dials[dial.peer]
+        self._by_echo.pop(dial.echo, None)
+        if dial.initiator:
+            del self._by_echo[dial.initiator.echo]
         self._waiting -= sum(map(len, dial.waiting))
         return dial.waiting

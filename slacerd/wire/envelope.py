@@ -1,12 +1,7 @@
 """Gets a message to a peer unread and unaltered, and says for certain whom one came from.
 
-It joins the parts that do the work: the dialler, the responder, the table of sessions and the
-monitor of UDP.
-
-- A message to a stranger waits for the handshake.
-- A packet too large for a datagram goes over TCP.
-- An address that a peer only claims gets nothing but greetings, until it answers one.
-- A session on TCP, or under a key that is being retired, is made anew while it still works.
+It hands each packet to the part that deals with it: the dialler, a responder for each wire, the
+table of sessions, or the checks of paths. A message to a stranger waits for the handshake.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,17 +9,25 @@ from collections.abc import Mapping, Sequence
 from slacerd.protocol.address import Contact
 from slacerd.protocol.links import Link
 from slacerd.protocol.stats import Stats
+from slacerd.wire import handshake, handshake2, items
 from slacerd.wire.carrier import MAX_DATAGRAM, MAX_PACKET, Carrier, Transport
 from slacerd.wire.credentials import Credentials
 from slacerd.wire.dialler import Dialler
 from slacerd.wire.errors import Refused
-from slacerd.wire.handshake import CHALLENGE, DATA, HELLO, OPEN, PUBLIC_NETWORK
-from slacerd.wire.responder import Responder
-from slacerd.wire.session import DATA_HEADER, Session
+from slacerd.wire.handshake import PUBLIC_NETWORK
+from slacerd.wire.paths import Paths
+from slacerd.wire.renewal import Renewal
+from slacerd.wire.responder1 import Responder1
+from slacerd.wire.responder2 import Responder2
+from slacerd.wire.sender import Sender
+from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session, Session1, Session2
 from slacerd.wire.table import MAX_UNANSWERED, SessionTable
 from slacerd.wire.udp_monitor import UdpMonitor
+from slacerd.wire.versions import STATEMENT, Versions, states_wire_2
 
 __all__ = ["MAX_DATAGRAM", "MAX_PACKET", "Credentials", "Envelope", "Transport"]
+
+Opened = tuple[Session, list[bytes]]
 
 
 class Envelope:
@@ -38,15 +41,21 @@ class Envelope:
     ) -> None:
         self.networks = networks = tuple(credentials.networks) or (PUBLIC_NETWORK,)
         self.sessions = table = SessionTable(timeout, friends)
-        self._carrier = carrier = Carrier(transport, stats)
+        self.versions = Versions(credentials.wires, timeout)
+        carrier = Carrier(transport, stats)
         self._udp = udp = UdpMonitor()
-        self.dialler = Dialler(credentials, networks, carrier, table, udp, self.send_on)
-        self._responder = Responder(credentials, networks, carrier, table, udp)
-        table.on_forget = lambda session: self._responder.cookies.spend(session.serial)
-        self._claim = bytes([len(credentials.claim)]) + credentials.claim
+        self._paths = Paths(carrier, table, credentials.entropy)
+        self.sender = Sender(carrier, self._paths, self._call_back)
+        self.send_on = self.sender.send
+        self.dialler = Dialler(
+            credentials, networks, carrier, table, udp, self.versions, self.sender.send_all
+        )
+        self._responder1 = Responder1(credentials, networks, carrier, table, udp)
+        self._responder2 = Responder2(credentials, networks, carrier, table, udp)
+        self._renewal = Renewal(table)
+        table.on_forget = self._on_forget
         self._drops = stats.drops
         self._swept = 0.0
-        self._udp_retries = 0
 
     @property
     def udp_blocked(self) -> bool:
@@ -61,39 +70,26 @@ class Envelope:
             return session.peer.address  # A connection comes from a port of its own.
         return session.route
 
+    def wire_of(self, id: bytes) -> int:
+        session = self.sessions.current.get(id)
+        return session.wire if session else self.versions.last_used(id)
+
     def send(self, to: Contact, message: bytes, now: float) -> None:
         if session := self.sessions.usable(to.id, now):
             self.send_on(session, message)
         else:
             self.dialler.dial(to, message, now)
 
-    def receive(
-        self, packet: bytes, source: bytes, stream: bool, now: float
-    ) -> tuple[Session, bytes] | None:
-        """A message, perhaps empty, and its session; None for a handshake. Raises Refused."""
+    def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
+        """A session and the messages that came on it, or None for a greeting. Raises Refused."""
         if len(packet) > (MAX_PACKET if stream else MAX_DATAGRAM):
             raise Refused("too_large")
-        kind = packet[:2]
-        if kind == DATA:
-            session = self.sessions.by_id.get(packet[2:10])
-            if session is None:
-                raise Refused("unknown_session")
-            message = session.open(packet, DATA_HEADER)
-        elif kind == OPEN:
-            session, message = self._responder.on_open(packet, source, stream, now)
-        elif kind == HELLO:
-            self._responder.on_hello(packet, source, stream)
-            return None
-        elif kind == CHALLENGE:
-            self.dialler.on_challenge(packet, stream, now)
-            return None
-        else:
-            raise Refused("unknown_type" if kind[:1] == DATA[:1] else "unknown_version")
-        session.allowance.spend(1, now)
-        if stream and session.stream and session.serial and source[:-2] == session.route[:-2]:
-            session.route = source  # The initiator may have connected anew.
-        self.sessions.on_heard(session, now)
-        return session, message
+        version = packet[:1]
+        if version == b"\2" and 2 in self.versions.wires:
+            return self._receive_2(packet, source, stream, now)
+        if version == b"\1":
+            return self._receive_1(packet, source, stream, now)
+        raise Refused("unknown_version")
 
     def on_unanswered(self, id: bytes, asked: float, allowed: int = MAX_UNANSWERED) -> None:
         """A question asked at that time went unanswered. After `allowed`, dial that peer anew."""
@@ -102,40 +98,139 @@ class Envelope:
     def tick(self, now: float) -> None:
         """Retry handshakes and forget idle sessions. Call it several times in each timeout."""
         self.dialler.retry(now)
-        if now - self._swept >= self.sessions.timeout:
+        if self._paths.probes:
+            self._paths.tick(now)
+        table = self.sessions
+        if now - self._swept >= table.timeout:
             self._swept = now
-            self._responder.cookies.age()
-            self.sessions.forget_idle(now)
-            self._udp.review(self.sessions.current.values(), now, self.sessions.timeout)
-            self._renew(now)
+            self._responder1.cookies.age()
+            self._responder2.forget_old(now)
+            self.versions.forget_old(now)
+            table.forget_old(now)
+            self._udp.review(table.current.values(), now, table.timeout)
+            for session in table.not_yet_lasting(now):
+                self.sender.send_content(session, items.item(items.KEEP))
+            for session in self._renewal.due(self.networks[0], now):
+                self.dialler.dial(session.peer, b"", now)
 
     def rekey(self, networks: Sequence[bytes]) -> None:
         """Use these network keys from now on, and end what was begun under any other."""
-        self.networks = self._responder.networks = tuple(networks) or (PUBLIC_NETWORK,)
+        self.networks = self._responder1.networks = tuple(networks) or (PUBLIC_NETWORK,)
+        self._responder2.rekey(self.networks)
         self.dialler.rekey(self.networks)
         for session in [s for s in self.sessions.by_id.values() if s.network not in self.networks]:
             self.sessions.forget(session)
 
-    def send_on(self, session: Session, message: bytes) -> None:
-        packet = session.seal(message, self._claim)
-        if not session.stream and len(packet) <= MAX_DATAGRAM:
-            self._carrier.send(packet, session.route, False)
-        elif session.peer.address[:-2] == session.route[:-2]:
-            self._carrier.send(packet, session.route, True, session.peer.address)
-        elif session.stream:
-            self._carrier.send(packet, session.route, True)
-        elif not self.dialler.half_full:
-            self.dialler.dial(session.peer, message, session.used)
-        else:  # Strangers can ask for such calls, so half the room is kept for our own.
-            self._drops["queue_full"] += 1
+    def _receive_1(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
+        kind = packet[:2]
+        if kind == handshake.DATA:
+            session = self.sessions.by_id.get(packet[2:10])
+            if not isinstance(session, Session1):
+                raise Refused("unknown_session")
+            message = session.open(packet, DATA_HEADER)
+        elif kind == handshake.OPEN:
+            session, message = self._responder1.on_open(packet, source, stream, now)
+        elif kind == handshake.HELLO:
+            self._responder1.on_hello(packet, source, stream)
+            return None
+        elif kind == handshake.CHALLENGE:
+            self.dialler.on_challenge(packet, stream, now)
+            return None
+        else:
+            raise Refused("unknown_type")
+        session.allowance.spend(1, now)
+        if 2 in self.versions.wires and (session.downgraded or states_wire_2(message)):
+            self._on_downgrade(session, now)
+            raise Refused("downgraded")
+        self._on_heard(session, source, stream, now)
+        return session, [message] if message else []
 
-    def _renew(self, now: float) -> None:
-        """Move sessions to the first key, and see whether one friend on TCP answers over UDP."""
-        current = self.sessions.current.values()
-        # Only the initiator, since the two ends may differ on which key is first.
-        due = [s for s in current if s.network != self.networks[0] and not s.serial]
-        if on_tcp := [s for s in current if s.stream and s.peer.id in self.sessions.friends]:
-            self._udp_retries += 1
-            due.append(on_tcp[self._udp_retries % len(on_tcp)])
-        for session in due:
+    def _receive_2(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
+        kind = packet[:2]
+        if kind == handshake2.DATA:
+            session = self.sessions.by_id.get(packet[2:10])
+            return self._open(session, packet, DATA_HEADER, source, stream, now)
+        if kind == handshake2.FINISH:
+            session = self.sessions.by_id.get(packet[2:10]) or self._responder2.on_finish(
+                packet, now
+            )
+            return self._open(session, packet, FINISH_HEADER, source, stream, now)
+        if kind == handshake2.INIT:
+            self._responder2.on_init(packet, source, stream, now)
+        elif kind == handshake2.RESPONSE:
+            self.dialler.on_response(packet, source, stream, now)
+        elif kind == handshake2.COOKIE:
+            self.dialler.on_cookie(packet)
+        else:
+            raise Refused("unknown_type")
+        return None
+
+    def _open(
+        self,
+        session: Session | None,
+        packet: bytes,
+        header_size: int,
+        source: bytes,
+        stream: bool,
+        now: float,
+    ) -> Opened:
+        if not isinstance(session, Session2):
+            raise Refused("unknown_session")
+        messages, others = items.split(session.decrypt(packet, header_size))
+        paths = self._paths
+        if session.accept(packet):
+            session.allowance.spend(len(messages) or 1, now)
+            session.had_data |= header_size == DATA_HEADER
+            if others or source != session.route or not session.proved:
+                messages = paths.on_packet(
+                    session, (messages, others), len(packet), source, stream, now
+                )
+        elif session.proved and session.had_data and session not in paths.probes:
+            raise Refused("replayed")
+        else:
+            was_proved = session.proved
+            messages, others = paths.on_copy(session, others, len(packet), source, stream, now), []
+            if session.proved == was_proved:
+                raise Refused("replayed")
+        if session.proved:
+            self._on_heard(session, source, stream, now)
+            if others:
+                self._on_keep(session, {kind for kind, _ in others})
+        return session, messages
+
+    def _on_heard(self, session: Session, source: bytes, stream: bool, now: float) -> None:
+        if (
+            stream
+            and session.stream
+            and not session.initiator
+            and source[:-2] == session.route[:-2]
+        ):
+            session.route = source  # The initiator may have connected anew.
+        if not session.heard:
+            self.versions.on_session(session)
+        self.sessions.on_heard(session, now)
+
+    def _on_keep(self, session: Session2, kinds: set[int]) -> None:
+        if items.KEEP in kinds:
+            self.sender.send_content(session, items.item(items.KEPT))
+        session.lasting |= items.KEEP in kinds or items.KEPT in kinds
+
+    def _on_downgrade(self, session: Session1, now: float) -> None:
+        self.versions.on_downgrade(session, now)
+        if session.downgraded:
+            self.send_on(session, STATEMENT)
+        else:
+            self.sessions.forget(session)
             self.dialler.dial(session.peer, b"", now)
+
+    def _on_forget(self, session: Session) -> None:
+        if isinstance(session, Session1):
+            self._responder1.cookies.spend(session.serial)
+        elif isinstance(session, Session2):
+            self._paths.probes.pop(session, None)
+
+    def _call_back(self, session: Session, message: bytes) -> None:
+        if self.dialler.half_full:  # Strangers can ask for such calls, so half is kept for our own.
+            self._drops["queue_full"] += 1
+        else:
+            self.dialler.dial(session.peer, message, session.used)

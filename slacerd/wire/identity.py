@@ -13,6 +13,15 @@ CACHED = 1024  # Agreed secrets. Each id has one slot, and the latest to want it
 _ORDER = 2**252 + 27742317777372353535851937790883648493
 _TO_MAIN_GROUP = X25519PrivateKey.from_private_bytes((5 * _ORDER - 1).to_bytes(32, "little"))
 
+_PRIME = 2**255 - 19
+_SMALL_ORDER = {
+    0,
+    1,
+    _PRIME - 1,
+    325606250916557431795983626356110631294008115727848805560023387167927233504,
+    39382357235489614581723060781553021112529911719440698176882885853963445705823,
+}
+
 
 @lru_cache(8192)
 def is_canonical(id: bytes) -> bool:
@@ -27,7 +36,14 @@ def is_canonical(id: bytes) -> bool:
         return False
 
 
+def has_small_order(public: bytes) -> bool:
+    """Whether every secret agreed with this key is zero. It takes no curve arithmetic."""
+    return int.from_bytes(public, "little") % 2**255 % _PRIME in _SMALL_ORDER
+
+
 class Identity:
+    """Wire 2's ephemeral keys are of this class too."""
+
     def __init__(self, secret: bytes) -> None:
         self.secret = secret
         self._key = X25519PrivateKey.from_private_bytes(secret)
@@ -35,16 +51,22 @@ class Identity:
         # An id and its secret in each 64 bytes: a third of what a dictionary would weigh.
         self._cache = bytearray()
 
+    def exchange(self, public: bytes) -> bytes:
+        """The secret that only the holders of this key and of that one can work out."""
+        try:
+            return self._key.exchange(X25519PublicKey.from_public_bytes(public))
+        except ValueError:  # A point of small order, whose secret anybody knows.
+            raise Refused("bad_key") from None
+
     def agree(self, other: bytes) -> bytes:
-        """The secret that only this peer and the holder of that id can work out."""
+        """The same for another peer's id, which must be canonical. Wire 1 asks for it often."""
         slot = 64 * (int.from_bytes(other[:2]) % CACHED)
         # An empty slot would pass for the id that is all zeros.
         if self._cache.startswith(other, slot) and any(other):
             return bytes(self._cache[slot + 32 : slot + 64])
-        try:
-            shared = self._key.exchange(X25519PublicKey.from_public_bytes(other))
-        except ValueError:  # A point of low order, whose secret anybody knows.
-            raise Refused("bad_key") from None
+        if not is_canonical(other):
+            raise Refused("bad_key")
+        shared = self.exchange(other)
         self._cache = self._cache or bytearray(64 * CACHED)
         self._cache[slot : slot + 64] = other + shared
         return shared

@@ -40,7 +40,10 @@ class Peer:
         self.stats = node.stats
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
+        self._sender = self.envelope.sender
         self.envelope.dialler.on_no_answer = node.suspect
+        node.proved_address = self.envelope.proved_address
+        self.envelope.sessions.also_keep = lambda: node.sampler.seats if node.sampler else ()
         self.addresses = Addresses(credentials.claim, credentials.entropy)
         self.twins = Twins(me.id, self.envelope, node.stats, node.receive)
         self.envelope.sessions.may_replace = self.twins.may_replace
@@ -51,21 +54,37 @@ class Peer:
         return self.node.deadline
 
     def wake(self, now: float) -> None:
-        self.envelope.tick(now)
-        if self.twins.disputes:
-            self.twins.tick(now)
-        self.node.wake(now)
+        self._sender.holding = True
+        try:
+            self.envelope.tick(now)
+            if self.twins.disputes:
+                self.twins.tick(now)
+            self.node.wake(now)
+        finally:
+            self._sender.flush()
 
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
         """Returns whether the packet held an authentic message."""
         self.stats.packets_received += 1
         try:
             opened = self.envelope.receive(packet, source, stream, now)
-            if opened is None:
-                return False
-            session, plain = opened
-            if not plain:  # It only opens a session.
-                return True
+        except Refused as refusal:
+            self.stats.drops[refusal.reason] += 1
+            return False
+        if opened is None:
+            return False
+        session, messages = opened
+        self._sender.holding = True
+        try:
+            sound = True
+            for plain in messages:
+                sound &= self._deliver(session, plain, now)
+        finally:
+            self._sender.flush()
+        return sound
+
+    def _deliver(self, session: Session, plain: bytes, now: float) -> bool:
+        try:
             message = decode(plain, session.local, self.stats.drops)
         except Refused as refusal:
             self.stats.drops[refusal.reason] += 1

@@ -1,83 +1,137 @@
-"""A session: one key, a counter each way, and a memory of which counters have come.
+"""A session: its keys, a counter each way, and a memory of which counters have come.
 
-A packet is its header in the clear and its message under AES-256-GCM, which covers the header too.
+A packet is its header in the clear and its content under AES-256-GCM, which covers the header too.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from slacerd.protocol.address import Contact
+from slacerd.wire import handshake, handshake2
 from slacerd.wire.allowance import Allowance
 from slacerd.wire.errors import Refused
-from slacerd.wire.handshake import DATA, OPEN
 
 DATA_HEADER = 14  # Version and kind, the session's id, the counter.
-OPEN_HEADER = 74  # Then the initiator's id, the nonce and the cookie.
+OPEN_HEADER = 74  # On wire 1, then the initiator's id, the nonce and the cookie.
+FINISH_HEADER = 97  # On wire 2, then the third message of the handshake.
+TAG = 16
 MAX_PACKETS = 2**24  # Each way, far below what the counter and the cipher allow.
 # A cipher weighs five times the rest of a session, and most sessions end after a few packets.
-BUSY = 8  # Packets sent, from which on the cipher is kept.
+BUSY = 8  # Packets sent, from which on the ciphers are kept.
 WINDOW = 1024  # How many packets may overtake one that is still accepted.
 
-_DIRECTIONS = (bytes(8), bytes(7) + b"\x01")  # From the responder, and from the initiator.
+_ZEROS, _ONE = bytes(8), bytes(7) + b"\x01"
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Session:
+    wire: ClassVar[int]
+
     id: bytes
-    key: bytes
     network: bytes
     peer: Contact
-    route: bytes  # The address that the handshake proved.
+    route: bytes  # The address that the handshake, or a later challenge, proved.
     stream: bool
     allowance: Allowance
+    began: float
     used: float
-    serial: int = 0  # Of the cookie, at the responder. The initiator has none.
+    initiator: bool
+    sending_key: bytes
+    receiving_key: bytes
     opening: bytes = b""  # The initiator repeats this until it hears that the session is open.
+    claim: bytes = b""  # The initiator's, of where it listens.
     local: bool = False  # Whether the route is over loopback.
+    lasting: bool = False  # Whether both ends have agreed to keep it while it is idle.
     heard: float = 0.0
     unanswered: int = 0  # Questions in a row, with nothing heard since they were asked.
     sent: int = 0
     highest: int = 0
     missing: int = 0  # Bit k is set while counter `highest - 1 - k` has not come.
-    cipher: AESGCM | None = None
+    sending_cipher: AESGCM | None = None
+    receiving_cipher: AESGCM | None = None
 
-    def seal(self, message: bytes, claim: bytes) -> bytes:
-        self.sent += 1
-        counter = self.sent.to_bytes(4)
-        if self.opening:
-            header, message = OPEN + self.id + counter + self.opening, claim + message
-        else:
-            header = DATA + self.id + counter
-        nonce = _DIRECTIONS[not self.serial] + counter
-        cipher = self.cipher or AESGCM(self.key)
-        if self.sent == BUSY:
-            self.cipher = cipher
-        return header + cipher.encrypt(nonce, message, header)
+    def seal(self, content: bytes) -> bytes:
+        raise NotImplementedError
 
-    def open(self, packet: bytes, header_size: int) -> bytes:
-        counter = packet[10:14]
-        nonce = _DIRECTIONS[self.serial > 0] + counter
-        cipher = self.cipher or AESGCM(self.key)
-        try:
-            message = cipher.decrypt(nonce, packet[header_size:], packet[:header_size])
-        except InvalidTag:
-            raise Refused("forged") from None
-        ahead = int.from_bytes(counter) - self.highest
+    def accept(self, packet: bytes) -> bool:
+        """Note the counter of an authentic packet. False if it came before, or may have."""
+        ahead = int.from_bytes(packet[10:14]) - self.highest
         if ahead == 1 and not self.missing:
             self.highest += 1
-        else:
-            self._accept_out_of_order(ahead)
-        self.opening = b""
-        return message
-
-    def _accept_out_of_order(self, ahead: int) -> None:
-        if ahead > 0:
+        elif ahead > 0:
             shift = min(ahead, WINDOW + 1)
             self.missing = (self.missing << shift | (1 << shift - 1) - 1) & (1 << WINDOW) - 1
             self.highest += ahead
         elif ahead < 0 and self.missing >> -ahead - 1 & 1:
             self.missing ^= 1 << -ahead - 1
         else:
+            return False
+        self.opening = b""
+        return True
+
+    def _encrypt(self, prefix: bytes, header: bytes, content: bytes) -> bytes:
+        cipher = self.sending_cipher or AESGCM(self.sending_key)
+        if self.sent == BUSY:
+            one_key = self.sending_key == self.receiving_key
+            self.sending_cipher = cipher
+            self.receiving_cipher = cipher if one_key else AESGCM(self.receiving_key)
+        return header + cipher.encrypt(prefix + header[10:14], content, header)
+
+    def _decrypt(self, prefix: bytes, packet: bytes, header_size: int) -> bytes:
+        cipher = self.receiving_cipher or AESGCM(self.receiving_key)
+        try:
+            return cipher.decrypt(
+                prefix + packet[10:14], packet[header_size:], packet[:header_size]
+            )
+        except InvalidTag:
+            raise Refused("forged") from None
+
+
+@dataclass(slots=True, eq=False)
+class Session1(Session):
+    """Both ends send with one key, so the GCM nonce says which end it is."""
+
+    wire: ClassVar[int] = 1
+
+    serial: int = 0  # Of the cookie, at the responder.
+    downgraded: bool = False  # Whether both ends are known to speak wire 2.
+
+    def seal(self, content: bytes) -> bytes:
+        self.sent += 1
+        counter = self.sent.to_bytes(4)
+        if self.opening:
+            header = handshake.OPEN + self.id + counter + self.opening
+            content = bytes([len(self.claim)]) + self.claim + content
+        else:
+            header = handshake.DATA + self.id + counter
+        return self._encrypt(_ONE if self.initiator else _ZEROS, header, content)
+
+    def open(self, packet: bytes, header_size: int) -> bytes:
+        content = self._decrypt(_ZEROS if self.initiator else _ONE, packet, header_size)
+        if not self.accept(packet):
             raise Refused("replayed")
+        return content
+
+
+@dataclass(slots=True, eq=False)
+class Session2(Session):
+    """Its packets are Noise's transport messages, with the counter as the nonce."""
+
+    wire: ClassVar[int] = 2
+
+    proved: bool = True  # False while it is not known which of two addresses is the caller's.
+    had_data: bool = False  # Whether DATA has come, which shows that the peer hears this end.
+    # Where the RESPONSE came from. A host with several addresses may answer from another.
+    other_source: bytes = b""
+
+    def seal(self, content: bytes) -> bytes:
+        self.sent += 1
+        kind = handshake2.FINISH if self.opening else handshake2.DATA
+        return self._encrypt(_ZEROS, kind + self.id + self.sent.to_bytes(4) + self.opening, content)
+
+    def decrypt(self, packet: bytes, header_size: int) -> bytes:
+        """The content of an authentic packet, which may still be a copy: see `accept`."""
+        return self._decrypt(_ZEROS, packet, header_size)

@@ -1,7 +1,9 @@
 """The table of sessions: which one to send with, and when to forget each.
 
-- A friend's session is kept however idle it is, and no crowd pushes it out. So is the session of
-  any other peer that the node asks to keep.
+- A friend's session is kept however idle it is, and no crowd pushes it out.
+- On wire 2 the node may ask to keep other peers' sessions too. Such a *lasting* session stays
+  usable while idle, for one lifetime, once the other end has agreed to keep it as well.
+- No session of wire 2 outlives two and a half lifetimes, so that its keys cannot be stolen later.
 - Bad bytes get no answer at all. So a peer that lost a session is found out by its silence, and
   after two unanswered questions that session is no longer used.
 """
@@ -18,11 +20,15 @@ MAX_UNANSWERED = 2
 # In timeouts of idleness. A session is accepted for longer than it is used, as the other side's
 # idea of when it ended may differ a little.
 USED_FOR, KEPT_FOR = 2.5, 3.5
+# A session's lifetime, after which it is made anew: the longer of these seconds and these timeouts.
+LIFETIME, LIFETIME_TIMEOUTS = 120.0, 20
+MAX_LIFETIMES = 2.5
 
 
 class SessionTable:
     def __init__(self, timeout: float, friends: Mapping[bytes, Link]) -> None:
         self.timeout = timeout
+        self.lifetime = max(LIFETIME, LIFETIME_TIMEOUTS * timeout)
         self.friends = friends
         self.limit = MAX_SESSIONS
         # The ids of further peers whose sessions are kept. They must be far fewer than `limit`.
@@ -37,7 +43,11 @@ class SessionTable:
     def usable(self, id: bytes, now: float) -> Session | None:
         """The session to send with to that peer. Asking for it counts as using it."""
         session = self.current.get(id)
-        if session and now - session.used < USED_FOR * self.timeout and session.sent < MAX_PACKETS:
+        if session is None or session.sent >= MAX_PACKETS:
+            return None
+        if now - session.used < USED_FOR * self.timeout or (
+            session.lasting and now - session.began < self.lifetime
+        ):
             session.used = now
             return session
         return None
@@ -56,7 +66,10 @@ class SessionTable:
         session.used = session.heard = now
         session.unanswered = 0
         id = session.peer.id
-        if self.current.get(id) is not session and self.may_replace(session, now):
+        current = self.current.get(id)
+        if current is session or (current and self._renews(current, session)):
+            return
+        if self.may_replace(session, now):
             self.current[id] = session
 
     def on_unanswered(self, id: bytes, asked: float, allowed: int) -> None:
@@ -66,19 +79,38 @@ class SessionTable:
             if session.unanswered >= allowed or session.opening:
                 del self.current[id]
 
-    def forget_idle(self, now: float) -> None:
-        for id in (*self.friends, *self.also_keep()):
+    def not_yet_lasting(self, now: float) -> list[Session]:
+        """The sessions in use that the other end should be asked to keep."""
+        wanted = (self.current.get(id) for id in self.also_keep() if id not in self.friends)
+        recent = now - USED_FOR * self.timeout
+        return [s for s in wanted if s and s.wire == 2 and not s.lasting and s.heard > recent]
+
+    def forget_old(self, now: float) -> None:
+        for id in self.friends:
             if session := self.current.get(id):
                 session.used = now
-        oldest = now - KEPT_FOR * self.timeout
-        for session in [s for s in self.by_id.values() if s.used < oldest]:
-            self.forget(session)
+        idle, expired = now - KEPT_FOR * self.timeout, now - MAX_LIFETIMES * self.lifetime
+        for session in list(self.by_id.values()):
+            kept = session.lasting and self.current.get(session.peer.id) is session
+            if (session.used < idle and not kept) or (
+                session.began < expired and session.wire == 2
+            ):
+                self.forget(session)
 
     def forget(self, session: Session) -> None:
         del self.by_id[session.id]
         self.on_forget(session)
         if self.current.get(session.peer.id) is session:
             del self.current[session.peer.id]
+
+    def _renews(self, new: Session, old: Session) -> bool:
+        """Late packets on the old session must not turn both ends back to it.
+
+        If two were made at about one time, the ends may differ on which is newer. Then each uses
+        the one that it last heard on.
+        """
+        same_place = new.peer == old.peer and new.route[:-2] == old.route[:-2]
+        return same_place and new.wire == 2 and new.began - old.began > self.timeout
 
     def _is_kept(self, session: Session, kept: Collection[bytes]) -> bool:
         id = session.peer.id

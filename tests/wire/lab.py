@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 from slacerd.apps.loader import blueprints
 from slacerd.protocol.address import Contact, pack_address
-from slacerd.wire.envelope import Credentials
+from slacerd.wire.credentials import WIRES, Credentials
 from slacerd.wire.identity import Identity
 from slacerd.wire.peer import Peer
-from tests.wire import second
+from slacerd.wire.responder2 import UNDER_LOAD
+from tests.wire import second, second2
 
 DELAY = 0.002
 # Peers that stay where they are, so that any change of links has a cause.
@@ -36,16 +37,20 @@ class Packet(NamedTuple):
     def kind(self):
         return self.data[1]
 
+    @property
+    def wire(self):
+        return self.data[0]
+
 
 def _raise(overlay, error):
     raise error
 
 
 class Host:
-    def __init__(self, lab, address, secret, keys, claim, clock, settings):
+    def __init__(self, lab, address, secret, keys, claim, clock, wires, settings):
         self.lab, self.address, self.secret, self.clock = lab, address, secret, clock
         self.peer = Peer(
-            Credentials(Identity(secret), keys, claim, lab.rng.randbytes),
+            Credentials(Identity(secret), keys, claim, lab.rng.randbytes, wires),
             blueprints(SETTLED | settings, cooperating=True),
             self,
             _raise,
@@ -101,12 +106,14 @@ class Host:
 
 
 class Lab:
-    def __init__(self, seed=0):
+    def __init__(self, seed=0, wires=WIRES):
+        self.wires = wires  # That its peers speak, unless one is told otherwise.
         self.now = 10_000.0
         self.rng = Random(seed)
         self.hosts = {}
         self.log = []  # Every packet sent, even those that did not pass.
         self.passes = lambda packet: True
+        self.delay = lambda: DELAY
         self.ports = itertools.count(40_000)
         self._events = []
         self._order = itertools.count()
@@ -115,10 +122,14 @@ class Lab:
     def address(self):
         return next(self._addresses).to_bytes(4) + (7470).to_bytes(2)
 
-    def add(self, address=None, *, secret=None, keys=(), claim=None, clock=0.0, **settings):
+    def add(
+        self, address=None, *, secret=None, keys=(), claim=None, clock=0.0, wires=None, **settings
+    ):
         address, secret = address or self.address(), secret or self.rng.randbytes(32)
         claim = address[-2:] if claim is None else claim
-        host = self.hosts[address] = Host(self, address, secret, keys, claim, clock, settings)
+        host = self.hosts[address] = Host(
+            self, address, secret, keys, claim, clock, wires or self.wires, settings
+        )
         self.arm(host)
         return host
 
@@ -149,8 +160,9 @@ class Lab:
         if self.passes(packet):
             self.inject(packet)
 
-    def inject(self, packet):
-        heapq.heappush(self._events, (self.now + DELAY, next(self._order), packet))
+    def inject(self, packet, delay=None):
+        arrival = self.now + (delay or self.delay())
+        heapq.heappush(self._events, (arrival, next(self._order), packet))
 
     def arm(self, host):
         host.armed = max(host.peer.deadline - host.clock, self.now)
@@ -212,6 +224,54 @@ class Stranger:
     def heard(self, start=0):
         ours = [p.data for p in self.lab.log[start:] if p.data[2:10] == self.session.id]
         return [self.session.unseal(data) for data in ours]
+
+
+class Caller:
+    """Like a Stranger, but on wire 2. It has had the host's RESPONSE, and sent no FINISH yet."""
+
+    def __init__(self, host, address=None, *, secret=None, key=second.PUBLIC, claim=None, **false):
+        self.host, self.lab, random = host, host.lab, host.lab.rng.randbytes
+        self.address = address or self.lab.address()
+        self.end = second2.End(secret or random(32), random(32), key, **false)
+        self.id = self.end.id
+        assert host.hear(self.end.init(), self.address) == []
+        if self.lab.log[-1].kind == second2.COOKIE:
+            cookie = self.end.read_cookie(self.lab.log[-1].data)
+            assert host.hear(self.end.init(cookie), self.address) == []
+        self.end.read_response(self.lab.log[-1].data, self.address[-2:] if claim is None else claim)
+
+    def packet(self, *messages):
+        return self.end.seal(b"".join(map(second2.message, messages)))
+
+    def say(self, *messages, stream=False):
+        """Returns the reasons for which they were dropped, if any."""
+        return self.host.hear(self.packet(*messages), self.address, stream)
+
+    def ask(self, *messages):
+        start = len(self.lab.log)
+        assert self.say(*messages) == []
+        return self.heard(start)
+
+    def packets(self, start=0):
+        return [p for p in self.lab.log[start:] if p.data[2:10] == self.end.session_id]
+
+    def heard(self, start=0):
+        return [one for packet in self.packets(start) for one in self.end.messages(packet.data)]
+
+
+def put_under_load(host):
+    """Begin so many handshakes of wire 2 that the host asks for cookies."""
+    lab = host.lab
+    for _ in range(UNDER_LOAD):
+        end = second2.End(lab.rng.randbytes(32), lab.rng.randbytes(32))
+        assert host.hear(end.init(), lab.address()) == []
+
+
+def notes_of(host):
+    """A list that fills with the payloads of the notes that the host gets."""
+    notes = []
+    host.overlay.app.on_note = lambda peer, payload: notes.append(payload)
+    return notes
 
 
 def is_one_network(hosts):

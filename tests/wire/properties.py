@@ -2,22 +2,26 @@
 
 import json
 import math
+import struct
 from collections import Counter
 from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from random import Random
+from unittest import mock
 
 from slacerd.apps.loader import blueprints
 from slacerd.protocol.address import Contact, is_plausible
 from slacerd.protocol.links import Link
 from slacerd.protocol.node import Node
 from slacerd.protocol.stats import Stats
+from slacerd.wire import items
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
+from slacerd.wire.handshake2 import Initiator
 from slacerd.wire.identity import Identity
-from tests.wire import second
+from tests.wire import second, second2
 from tests.wire.lab import Packet, at
 
 VECTORS = json.loads((Path(__file__).parents[2] / "docs/wire-vectors.json").read_text())
@@ -65,9 +69,24 @@ def check_decoder(data):
     assert all(age >= 0 for _, _, age, _ in node.newscast.entries(1.0))
 
 
+def check_items(content):
+    """Wire 2's parser refuses the content, or reads it as the second implementation does."""
+    try:
+        messages, others = items.split(content)
+    except Refused:
+        return
+    found = second2.items(content)
+    assert b"".join(second2.item(*one) for one in found) == content
+    assert len(found) <= items.MAX_ITEMS
+    assert messages == [body for kind, body in found if kind == second2.MESSAGE]
+    assert others == [one for one in found if one[0] != second2.MESSAGE]
+    assert all(len(body) == 8 for kind, body in others if kind in (2, 3))
+
+
 KEYS = (b"1" * 32, b"2" * 32)
 IDENTITIES = (Identity(b"a" * 32), Identity(b"b" * 32))
 ADDRESSES = (at("192.0.2.1"), at("192.0.2.2"), at("192.0.2.1", 9), at("2001:db8::1"))
+FEW = 4  # Unfinished handshakes that count as load here.
 STRANGER = second.public_key(b"c" * 32)
 
 
@@ -76,7 +95,9 @@ class _End:
         self.contact = Contact(IDENTITIES[index].id, ADDRESSES[index])
         self._wire = play.wire
         other = Contact(IDENTITIES[1 - index].id, ADDRESSES[1 - index])
-        credentials = Credentials(IDENTITIES[index], KEYS, ADDRESSES[index][-2:], play.entropy)
+        credentials = Credentials(
+            IDENTITIES[index], KEYS, ADDRESSES[index][-2:], play.entropy, play.wires[index]
+        )
         friends = {other.id: Link(other, 1)} if index else {}
         self.envelope = Envelope(credentials, self, Stats(), 1.0, friends)
         self.envelope.sessions.limit = 4
@@ -93,10 +114,12 @@ class Play:
     """Two envelopes, and a network that does whatever a script of bytes says.
 
     Whatever that is, an envelope raises only Refused, and accepts a message at most once, unaltered
-    and in its sender's name. A source that it has not accepted gets at most thrice its bytes.
+    and in its sender's name. A source that it has not accepted gets at most thrice its bytes on
+    wire 1, and no more than its bytes on wire 2.
     """
 
-    def __init__(self, script):
+    def __init__(self, script, wires=((1,), (1,))):
+        self.wires = wires
         self._script, self._size = BytesIO(script), len(script)
         self.entropy = Random(0).randbytes
         self.wire, self.owed, self.accepted = [], set(), 0
@@ -105,9 +128,10 @@ class Play:
 
     def run(self):
         moves = (self.send, self.flush, self.repeat, self.alter, self.divert, self.invent)
-        moves += (self.wait, self.restart, self.rekey, self.intrude)
-        while self._script.tell() < self._size:
-            moves[self._number(len(moves))](self._number(2))
+        moves += (self.wait, self.restart, self.rekey, self.intrude, self.forge, self.load)
+        with mock.patch("slacerd.wire.responder2.UNDER_LOAD", FEW):
+            while self._script.tell() < self._size:
+                moves[self._number(len(moves))](self._number(2))
         return self
 
     def send(self, side):
@@ -143,9 +167,24 @@ class Play:
     def invent(self, side):
         self._deliver(Packet(ADDRESSES[self._number(4)], ADDRESSES[side], self._bytes()))
 
+    def forge(self, side):
+        """A greeting or an answer is altered by one who can make its MAC anew."""
+        packet = self._recorded()
+        body, place, new = packet.data[:-16], self._number(len(packet.data)), self._bytes()[:40]
+        data = second2.with_mac(KEYS[side], body[:place] + new + body[place + len(new) :])
+        self._deliver(packet._replace(data=data))
+
+    def load(self, side):
+        """Unfinished handshakes, after which that end asks for cookies."""
+        envelope = self._ends[side].envelope
+        if 2 in self.wires[side] and len(envelope._responder2.unfinished) < FEW:
+            for _ in range(FEW):
+                init = Initiator(envelope.networks[0], self.entropy(32)).init()
+                self._deliver(Packet(ADDRESSES[2], ADDRESSES[side], init))
+
     def wait(self, side):
         self._ends[side].envelope.on_unanswered(self._ends[1 - side].contact.id, self._now)
-        self._now += self._number(256) / 64
+        self._now += (pause := self._number(256)) / 64 + (120 if pause == 255 else 0)
         for end in self._ends:
             end.envelope.tick(self._now)
 
@@ -159,11 +198,30 @@ class Play:
         """One who knows the network's key makes a true handshake, and seals anything in it."""
         end, nonce, content = self._ends[side], self.entropy(8), self._bytes()
         key, source = end.envelope.networks[0], ADDRESSES[3]
+        if 2 in self.wires[side] and (1 not in self.wires[side] or len(content) % 2 == 0):
+            self._intrude_on_wire_2(side, key, content)
+            return
         self._deliver(Packet(source, ADDRESSES[side], second.hello(key, nonce)))
         session = second.initiate(b"c" * 32, key, nonce, self.wire[-1].data)
         if content:
             self.owed.add((STRANGER, end.contact.id, content[1 + content[0] :]))
         self.wire.append(Packet(source, ADDRESSES[side], session.seal(second.OPEN, content)))
+        self._deliver(self.wire[-1])
+
+    def _intrude_on_wire_2(self, side, key, content):
+        stranger = second2.End(b"c" * 32, self.entropy(32), key)
+        source, to = ADDRESSES[3], ADDRESSES[side]
+        self._deliver(Packet(source, to, stranger.init()))
+        if self.wire[-1].kind == second2.COOKIE:
+            self._deliver(
+                Packet(source, to, stranger.init(stranger.read_cookie(self.wire[-1].data)))
+            )
+        claim = content[-18:][: content[-1] % 19] if content and content[-1] > 127 else b""
+        stranger.read_response(self.wire[-1].data, claim)
+        with suppress(struct.error):
+            for _, body in second2.items(content):
+                self.owed.add((STRANGER, self._ends[side].contact.id, body))
+        self.wire.append(Packet(source, to, stranger.seal(content)))
         self._deliver(self.wire[-1])
 
     def _deliver(self, packet):
@@ -172,17 +230,31 @@ class Play:
         end, start, opened = self._ends[ADDRESSES.index(packet.to)], len(self.wire), None
         with suppress(Refused):
             opened = end.envelope.receive(packet.data, packet.source, packet.stream, self._now)
-        if packet.data[1:2] != bytes([second.CHALLENGE]):  # That one answers a call of our own.
-            assert sum(len(sent.data) for sent in self.wire[start:]) <= 3 * len(packet.data)
+        self._check_amplification(end, packet, self.wire[start:])
         if opened is None:
             return False
-        (id, address), message = opened[0].peer, opened[1]
+        (id, address), messages = opened[0].peer, opened[1]
         assert not address or is_plausible(address, told_locally=False)
-        assert not message or (id, end.contact.id, message) in self.owed
-        if message and id != STRANGER:  # Its messages need not differ from each other.
-            self.owed.remove((id, end.contact.id, message))
-        self.accepted += 1
-        return True
+        for message in messages:
+            assert (id, end.contact.id, message) in self.owed
+            if id != STRANGER:  # Its messages need not differ from each other.
+                self.owed.remove((id, end.contact.id, message))
+        self.accepted += len(messages)
+        return bool(messages)
+
+    def _check_amplification(self, end, packet, answers):
+        if packet.data[:2] in (b"\1\2", b"\2\2", b"\2\5"):  # These answer a call of our own.
+            return
+        session = end.envelope.sessions.by_id.get(packet.data[2:10])
+        proved = {dial.address for dial in end.envelope.dialler.dials}
+        if session and session.wire == 2:
+            proved = {session.route} if session.proved else set()
+            if (probe := end.envelope._paths.probes.get(session)) and probe.candidate:
+                proved.add(probe.candidate)
+        elif packet.data[:2] != b"\1\4":  # Only a statement of wires starts a call.
+            proved = set()
+        unproved = sum(len(sent.data) for sent in answers if sent.to not in proved)
+        assert unproved <= (3 if packet.data[:1] == b"\1" else 1) * len(packet.data)
 
     def _recorded(self):
         if not self.wire:
@@ -198,3 +270,6 @@ class Play:
 
 # Each side sends and all arrives; then a stranger calls, and the last packet comes again.
 CONVERSATION = bytes([0, 0, 1, 0, 1, 0, 0, 1, 250, 0, 1, 0, 9, 0, 4, 2, 29, 46, 7, 2, 0, 1])
+CONVERSATION_2 = bytes([0, 0, 1, 0, 1, 0, 0, 1, 250, 0, 1, 0, 9, 0, 6, 1, 0, 3, 1, 2, 3, 2, 0, 1])
+# The wires of the two ends, for each way in which they can meet on wire 2 or fall back from it.
+PAIRINGS = (((2,), (2,)), ((1, 2), (1, 2)), ((1, 2), (1,)), ((1,), (1, 2)))

@@ -59,7 +59,7 @@ def copied(host, stranger, answer):
 
 @pytest.fixture
 def stranger(lab):
-    return Stranger(lab.add())
+    return Stranger(lab.add(rules="paper"))  # It asks any peer that it has heard of, and copies.
 
 
 # Sizes.
@@ -186,7 +186,7 @@ def test_a_strangers_idle_session_is_forgotten(lab, stranger):
 
 
 def test_a_session_is_replaced_before_its_counter_runs_out(lab):
-    host, friend = lab.network(2)
+    host, friend = lab.network(2, wires=(1,))
     worn = host.envelope.sessions.current[friend.id]
     worn.sent = MAX_PACKETS - 3
     lab.run(3)
@@ -329,7 +329,9 @@ def test_unknown_trailing_fields_are_counted_and_the_message_stands(stranger):
     assert (stranger.host.known[ID], *stranger.host.friends) == (PLACE, stranger.id)
 
 
-@pytest.mark.parametrize(("start", "reason"), [(b"\2\1", "version"), (b"\1\5", "type")])
+@pytest.mark.parametrize(
+    ("start", "reason"), [(b"\3\1", "version"), (b"\1\5", "type"), (b"\2\6", "type")]
+)
 def test_an_unknown_version_or_kind_of_packet_is_counted_and_not_answered(lab, start, reason):
     packet = start + second.hello(second.PUBLIC, bytes(8))[2:]
     assert lab.add().hear(packet, PLACE) == [f"unknown_{reason}"]

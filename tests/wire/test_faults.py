@@ -10,9 +10,9 @@ from tests.wire.lab import Lab, Stranger, at, is_one_network
 HOUR = 3600
 
 
-@pytest.fixture
-def lab():
-    return Lab()
+@pytest.fixture(params=[(1,), (1, 2)], ids=["wire 1", "wire 2"])
+def lab(request):
+    return Lab(wires=request.param)
 
 
 def cut_udp(lab, host):

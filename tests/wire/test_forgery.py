@@ -1,4 +1,4 @@
-"""Nobody speaks in another's name, a recording changes nothing, and nobody is made to shout."""
+"""Wire 1: nobody speaks in another's name, recordings change nothing, and nobody shouts."""
 
 from types import SimpleNamespace
 
@@ -8,11 +8,16 @@ from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import Note
 from slacerd.wire.envelope import MAX_DATAGRAM
 from tests.wire import second
-from tests.wire.lab import Packet, Stranger, at
+from tests.wire.lab import Lab, Packet, Stranger, at
 from tests.wire.second import CHALLENGE, DATA, HELLO, OPEN
 
 ADD, DROP, ASK = [6, "pd", 1001, b""], [7, "pd", 1000], [3, 1, "pd"]
 VICTIM = at("192.0.2.99")
+
+
+@pytest.fixture
+def lab():
+    return Lab(wires=(1,))
 
 
 def flipped(data, place):
@@ -272,7 +277,7 @@ def test_gossip_cannot_redirect_a_link(lab, session):
 
 
 def test_a_copied_link_list_cannot_redirect_a_link(lab):
-    host, friend = lab.network(2, w=1.0)
+    host, friend = lab.network(2, rules="paper", w=1.0)
     liar = Stranger(host)
     liar.say([11, "pd", b""])
     host.overlay._get_state(Contact(liar.id, liar.address), host.overlay._consider)

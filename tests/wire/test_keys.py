@@ -3,9 +3,14 @@
 import pytest
 
 from tests.wire import second
-from tests.wire.lab import Stranger, is_one_network
+from tests.wire.lab import Lab, Stranger, is_one_network
 
 OLD, NEW = b"o" * 32, b"n" * 32
+
+
+@pytest.fixture(params=[(1,), (1, 2)], ids=["wire 1", "wire 2"])
+def lab(request):
+    return Lab(wires=request.param)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [([OLD], []), ([OLD], [NEW]), ([], [OLD])])
@@ -14,7 +19,7 @@ def test_a_peer_with_the_wrong_key_hears_nothing_and_changes_nothing(lab, ours, 
     outsider = lab.add(keys=theirs)
     outsider.join(host.address)
     lab.run(3)
-    assert host.drops["wrong_network"] == 5  # Four tries by UDP, and one by TCP.
+    assert host.drops["wrong_network"] == 5 * len(lab.wires)  # Four tries by UDP, one by TCP.
     assert not lab.sent_to(outsider.address)
     assert host.known.keys() == host.friends.keys() == {friend.id}
 
@@ -69,5 +74,5 @@ def test_a_call_begun_under_a_removed_key_is_not_finished(lab):
     host.join(other.address)
     host.envelope.rekey([NEW])
     lab.run(1)
-    assert host.drops["unexpected_challenge"] == 1
+    assert host.drops["unexpected_challenge"] + host.drops["unexpected_response"] == 1
     assert not other.known

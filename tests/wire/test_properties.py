@@ -7,11 +7,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slacerd.wire.session import WINDOW
+from tests.wire import second2
 from tests.wire.lab import Lab, Stranger, at
-from tests.wire.properties import CONVERSATION, MESSAGES, Play, check_decoder
+from tests.wire.properties import (
+    CONVERSATION,
+    CONVERSATION_2,
+    MESSAGES,
+    PAIRINGS,
+    Play,
+    check_decoder,
+    check_items,
+)
 
 ADDRESSES = st.sampled_from([at(h) for h in ("192.0.2.9", "127.0.0.1", "224.0.0.1", "::", "::1")])
 IDS = st.sampled_from([b"m" * 32, b"s" * 32, b"x" * 32])
+ITEMS = st.builds(second2.item, st.integers(0, 7), st.binary(min_size=7, max_size=9))
 VALUES = st.recursive(
     st.none()
     | st.booleans()
@@ -60,6 +70,17 @@ def test_a_faithful_network_delivers_each_message_once():
 @given(st.binary(min_size=20, max_size=200))
 def test_no_network_gets_a_message_altered_misattributed_or_repeated(script):
     assert Play(CONVERSATION + script).run().accepted >= 3
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(PAIRINGS), st.binary(min_size=20, max_size=200))
+def test_nor_does_any_network_on_wire_2_or_between_the_wires(wires, script):
+    assert Play(CONVERSATION_2 + script, wires).run().accepted >= 2
+
+
+@given(st.binary(max_size=40) | st.lists(ITEMS, max_size=70).map(b"".join), st.integers(0, 3))
+def test_any_content_is_refused_or_split_into_exactly_its_items(content, cut):
+    check_items(content[: len(content) - cut])
 
 
 @given(st.lists(st.integers(2, 40) | st.integers(WINDOW - 5, WINDOW + 45), max_size=40))

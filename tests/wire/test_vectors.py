@@ -15,9 +15,9 @@ from slacerd.protocol.stats import Stats
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
-from slacerd.wire.identity import Identity
-from tests.wire import second
-from tests.wire.lab import Stranger
+from slacerd.wire.identity import Identity, is_canonical
+from tests.wire import second, second2
+from tests.wire.lab import Stranger, at
 from tests.wire.properties import VECTORS
 
 
@@ -42,7 +42,7 @@ def test_slacerd_makes_the_same_packets(vector):
     entropy = {8: v.nonce, 32: v.cookie_secret}.get
 
     def end(secret, claim):
-        credentials = Credentials(Identity(secret), [v.network_key], claim, entropy)
+        credentials = Credentials(Identity(secret), [v.network_key], claim, entropy, (1,))
         return Envelope(credentials, transport, Stats(), 1.0, {})
 
     initiator, responder = end(v.initiator_secret, v.claim), end(v.responder_secret, b"")
@@ -50,11 +50,11 @@ def test_slacerd_makes_the_same_packets(vector):
     initiator.send(to_responder, v.first_message, 0)
     responder.receive(sent[-1], v.initiator_address, False, 0)
     initiator.receive(sent[-1], v.responder_address, False, 0)
-    session, message = responder.receive(sent[-1], v.initiator_address, False, 0)
+    session, (message,) = responder.receive(sent[-1], v.initiator_address, False, 0)
     assert message == v.first_message
     assert session.peer == (v.initiator_id, v.initiator_address if v.claim else b"")
     responder.send(session.peer, v.second_message, 0)
-    assert initiator.receive(sent[-1], v.responder_address, False, 0)[1] == v.second_message
+    assert initiator.receive(sent[-1], v.responder_address, False, 0)[1] == [v.second_message]
     initiator.send(to_responder, v.third_message, 0)
     assert sent == [v.hello, v.challenge, v.open, v.responder_data, v.initiator_data]
 
@@ -71,6 +71,55 @@ def test_the_second_implementation_makes_the_same_packets(vector):
     assert session.open(v.claim, v.first_message) == v.open
     assert session.unseal(v.responder_data) == msgpack.unpackb(v.second_message)
     assert session.data(v.third_message) == v.initiator_data
+
+
+@each("handshakes_2")
+def test_slacerd_makes_the_same_packets_on_wire_2(vector):
+    v, sent, here, there = unhex(vector), [], at("192.0.2.1"), at("192.0.2.2")
+    transport = SimpleNamespace(send_datagram=lambda packet, to: sent.append(packet))
+
+    def end(secret, ephemeral, claim):
+        entropy = {8: v.marked_nonce, 32: ephemeral}.get
+        credentials = Credentials(Identity(secret), [v.network_key], claim, entropy)
+        return Envelope(credentials, transport, Stats(), 1.0, {})
+
+    initiator = end(v.initiator_secret, v.initiator_ephemeral, v.claim)
+    responder = end(v.responder_secret, v.responder_ephemeral, b"")
+    initiator.send(to_responder := Contact(v.responder_id, there), v.first_message, 0)
+    initiator.receive(v.cookie_packet, there, False, 0)
+    responder.receive(sent[-1], here, False, 0)
+    initiator.receive(sent[-1], there, False, 0)
+    session, messages = responder.receive(sent[-1], here, False, 0)
+    assert (session.peer, messages) == ((v.initiator_id, v.claim and here), [v.first_message])
+    responder.send(session.peer, v.second_message, 0)
+    assert initiator.receive(sent[-1], there, False, 0)[1] == [v.second_message]
+    initiator.sender.holding = True
+    for message in (v.third_message, v.fourth_message):
+        initiator.send(to_responder, message, 0)
+    initiator.sender.flush()
+    assert sent[:4] == [v.init, v.hello, v.init_with_cookie, v.response]
+    assert sent[4:] == [v.finish, v.responder_data, v.initiator_data]
+
+
+@each("handshakes_2")
+def test_noiseprotocol_makes_the_same_packets(vector):
+    v = unhex(vector)
+    a = second2.End(v.initiator_secret, v.initiator_ephemeral, v.network_key)
+    b = second2.End(v.responder_secret, v.responder_ephemeral, v.network_key, initiating=False)
+    assert second2.marked_nonce(v.network_key, v.marked_nonce[:5]) == v.marked_nonce
+    assert (a.init(), a.init(a.read_cookie(v.cookie_packet))) == (v.init, v.init_with_cookie)
+    assert b.respond(v.init) == v.response
+    a.read_response(v.response, v.claim)
+    assert a.noise.get_handshake_hash() == v.handshake_hash
+    assert a.seal(second2.message(v.first_message)) == v.finish
+    assert b.unseal(v.finish) == [(1, v.first_message)]
+    assert (a.other, b.other, b.claim) == (v.responder_id, v.initiator_id, v.claim)
+    assert b.seal(second2.message(v.second_message)) == v.responder_data
+    assert b.unseal(v.initiator_data) == [(1, v.third_message), (1, v.fourth_message)]
+
+
+def test_these_ids_are_not_canonical():
+    assert [is_canonical(bytes.fromhex(id)) for id in VECTORS["not_canonical"]] == [False] * 3
 
 
 @each("messages")

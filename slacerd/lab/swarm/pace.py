@@ -16,7 +16,8 @@ from slacerd.daemon.settings import MAX_CYCLE
 from slacerd.wire.identity import Identity
 
 # Under any of the rules, peers that all defect tie and so copy in every cycle, at this cost each.
-KEY_AGREEMENTS, DATAGRAMS = 30, 80
+DATAGRAMS = 80
+KEY_AGREEMENTS = {1: 30, 2: 200}  # By wire. For wire 2, a handshake's whole cost in that unit.
 # A datagram's whole cost as a multiple of a bare send and receive. From `python -m bench`.
 PACKED, ALONE = 5.0, 30.0
 LOAD = 0.8
@@ -44,17 +45,17 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def pick_cycle(peers: int, processes: int) -> float:
+def pick_cycle(peers: int, processes: int, wire: int = 1) -> float:
     """In seconds, to two digits."""
     identity = Identity(os.urandom(32))
-    agreement = _cost(lambda: identity.agree(os.urandom(32)))
+    agreement = _cost(lambda: identity.exchange(identity.id))
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.bind(("127.0.0.1", 0))
         address, packet = sock.getsockname(), bytes(100)
         datagram = _cost(lambda: sock.sendto(packet, address) and sock.recvfrom(200))
     # Waking a process costs much the same however many packets then wait for it.
     factor = PACKED + (ALONE - PACKED) * (processes / peers) ** 0.5
-    work = peers * (KEY_AGREEMENTS * agreement + DATAGRAMS * datagram * factor)
+    work = peers * (KEY_AGREEMENTS[wire] * agreement + DATAGRAMS * datagram * factor)
     cycle = max(SHORTEST, work / LOAD / min(cores(), processes))
     return round(cycle, 1 - math.floor(math.log10(cycle)))
 

@@ -1,4 +1,4 @@
-"""Calls from other peers: the responder's side of the handshake.
+"""Calls from other peers on wire 1: the responder's side of the handshake.
 
 It keeps nothing, and does no costly work, until the caller has proved its address with a cookie.
 """
@@ -11,14 +11,15 @@ from slacerd.wire.allowance import HANDSHAKE
 from slacerd.wire.carrier import MAX_DATAGRAM, Carrier
 from slacerd.wire.credentials import Credentials, claimed_address, split_claim
 from slacerd.wire.errors import Refused
-from slacerd.wire.session import DATA_HEADER, OPEN_HEADER, Session
+from slacerd.wire.session import DATA_HEADER, OPEN_HEADER, Session1
 from slacerd.wire.table import SessionTable
 from slacerd.wire.udp_monitor import UdpMonitor
+from slacerd.wire.versions import is_marked
 
 _NOBODY = Contact(b"", b"")
 
 
-class Responder:
+class Responder1:
     def __init__(
         self,
         credentials: Credentials,
@@ -30,19 +31,28 @@ class Responder:
         self.networks = networks
         self.cookies = handshake.Cookies(credentials.identity.id, credentials.entropy(32))
         self._identity = credentials.identity
+        self._wires = credentials.wires
         self._carrier = carrier
         self._table = table
         self._udp = udp
 
     def on_hello(self, packet: bytes, source: bytes, stream: bool) -> None:
+        if 2 in self._wires and any(is_marked(key, packet[2:10]) for key in self.networks):
+            return  # The caller has sent wire 2's greeting too.
+        if 1 not in self._wires:
+            raise Refused("old_wire")
         self._carrier.send(self.cookies.challenge(packet, source, self.networks), source, stream)
 
     def on_open(
         self, packet: bytes, source: bytes, stream: bool, now: float
-    ) -> tuple[Session, bytes]:
+    ) -> tuple[Session1, bytes]:
+        if 1 not in self._wires:
+            raise Refused("old_wire")
         if len(packet) < OPEN_HEADER:
             raise Refused("malformed")
         if session := self._table.by_id.get(packet[2:10]):
+            if not isinstance(session, Session1):
+                raise Refused("forged")
             return session, split_claim(session.open(packet, OPEN_HEADER))[1]
         opening, id = packet[DATA_HEADER:OPEN_HEADER], packet[14:46]
         serial, network = self.cookies.check(packet[54:74], source, stream, self.networks)
@@ -52,7 +62,11 @@ class Responder:
         name, key = handshake.session_secrets(shared, network, self._identity.id, opening)
         if name != packet[2:10]:
             raise Refused("forged")
-        session = Session(name, key, network, _NOBODY, source, stream, allowance, now, serial)
+        session = Session1(
+            name, network, _NOBODY, source, stream, allowance, now, now, False, key, key
+        )
+        session.serial = serial
+        session.downgraded = 2 in self._wires and is_marked(network, packet[46:54])
         claim, message = split_claim(session.open(packet, OPEN_HEADER))
         session.peer = Contact(id, claimed_address(claim, source, self._carrier.stats.drops))
         self._table.add(session)

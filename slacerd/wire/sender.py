@@ -1,0 +1,81 @@
+"""Puts messages into packets, and picks the way for each packet.
+
+- On wire 2, the messages that one event causes for one peer share packets.
+- A packet too large for a datagram goes over TCP.
+- An address that a peer only claims gets nothing but greetings, until it answers one.
+"""
+
+from collections.abc import Callable
+
+from slacerd.wire import items
+from slacerd.wire.carrier import MAX_DATAGRAM, MAX_PACKET, Carrier
+from slacerd.wire.paths import Paths
+from slacerd.wire.session import FINISH_HEADER, TAG, Session, Session2
+
+# Some paths drop datagrams of over 1,000 bytes, so sharing a packet must not make one.
+MAX_SHARED = 800
+MAX_MESSAGE = MAX_PACKET - FINISH_HEADER - TAG - items.HEADER
+
+
+class Sender:
+    def __init__(
+        self, carrier: Carrier, paths: Paths, call_back: Callable[[Session, bytes], None]
+    ) -> None:
+        """`call_back` takes a message that can only reach the peer at the address it claims."""
+        self.holding = False  # While it is set, wire 2's messages wait for `flush`.
+        self._held: dict[Session2, list[bytes]] = {}
+        self._carrier = carrier
+        self._paths = paths
+        self._call_back = call_back
+
+    def send(self, session: Session, message: bytes) -> None:
+        if len(message) > MAX_MESSAGE:
+            self._carrier.stats.drops["too_large"] += 1
+        elif not isinstance(session, Session2):
+            self.send_content(session, message, message)
+        elif self.holding:
+            self._held.setdefault(session, []).append(message)
+        else:
+            self.send_content(session, items.item(items.MESSAGE, message), message)
+
+    def send_all(self, session: Session, messages: list[bytes]) -> None:
+        """What waited for a new session. With no message, one packet still opens it."""
+        if messages := [message for message in messages if message]:
+            holding, self.holding = self.holding, True
+            for message in messages:
+                self.send(session, message)
+            if not holding:
+                self.flush()
+        elif isinstance(session, Session2):  # The answer shows that the session is open.
+            self.send_content(session, items.item(items.PATH_CHALLENGE, session.id))
+        else:
+            self.send_content(session, b"")
+
+    def flush(self) -> None:
+        self.holding = False
+        if not self._held:
+            return
+        held, self._held = self._held, {}
+        for session, messages in held.items():
+            content, count, last = b"", 0, b""
+            for message in messages:
+                if count and (len(content) + len(message) > MAX_SHARED or count == items.MAX_ITEMS):
+                    self.send_content(session, content, last)
+                    content, count = b"", 0
+                content += items.item(items.MESSAGE, message)
+                count, last = count + 1, message
+            self.send_content(session, content, last)
+
+    def send_content(self, session: Session, content: bytes, message: bytes = b"") -> None:
+        """Content that is too large for a datagram holds just one `message`."""
+        packet = session.seal(content)
+        if not session.stream and len(packet) <= MAX_DATAGRAM:
+            self._carrier.send(packet, session.route, False)
+            if self._paths.probes and isinstance(session, Session2):
+                self._paths.on_sent(session, packet)
+        elif session.peer.address[:-2] == session.route[:-2]:
+            self._carrier.send(packet, session.route, True, session.peer.address)
+        elif session.stream:
+            self._carrier.send(packet, session.route, True)
+        else:
+            self._call_back(session, message)
