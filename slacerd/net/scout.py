@@ -6,7 +6,8 @@ address of the peer behind it. So the scout visits first, and peers join where i
 - A seed that does not give the address as its own is visited over several new flows. If they reach
   different peers, it is a balancer.
 - A peer is joined at an address of its own, once it has answered there too.
-- A forwarded port is not passed over for a more private address, which fewer could reach.
+- A forwarded port is not passed over for a more private address, which fewer could reach. A proxy
+  is, since the seed would take the proxy's address for the caller's.
 """
 
 from collections.abc import Sequence
@@ -104,6 +105,8 @@ class Scout:
             # The other peers of a pack can still join the one that answered.
             for one in others or (visits[:1] if len(peers) > 1 and not twins else []):
                 nursery.start_soon(add, one)
+        if self._balancer and contacts and all(c.address != self._address for c in contacts):
+            self._unlearn(contacts)
         if not others and twins:
             self.outcome = Outcome("twin", "another peer with this peer's identity answers there")
         elif not others:
@@ -127,8 +130,9 @@ class Scout:
         address = self._address
         if address in one.addresses and not self._balancer:
             return [Contact(one.id, address)]
+        indirect = self._balancer or one.proxied or one.advertised
         for own in one.addresses:
-            worthwhile = self._balancer or one.advertised or _reach(own) >= _reach(address)
+            worthwhile = indirect or _reach(own) >= _reach(address)
             if own != address and worthwhile and not self._port.routes.obstacle(own):
                 there = await self._visit(own)
                 if there and (there.id, there.run) == (one.id, one.run):
@@ -139,6 +143,21 @@ class Scout:
         known = [peer for peer in one.known if peer.address != address and peer.id not in ours]
         # Release 0.1 cannot say where it is, so one that knows nobody leaves no other way in.
         return known[:2] or ([] if one.run else [Contact(b"", address)])
+
+    def _unlearn(self, direct: list[Contact]) -> None:
+        """While it had one peer, the balancer may have passed for that peer's forwarded port."""
+        better = {contact.id: contact for contact in direct}
+        for peer in self._pack.peers:
+            for overlay in peer.node.overlays.values():
+                for id, link in list(overlay.links.held.items()):
+                    if link.peer.address == self._address and id in better:
+                        link.peer = better[id]
+                    elif link.peer.address == self._address:
+                        overlay.links.drop(id)
+            table = peer.envelope.sessions
+            for session in [s for s in table.by_id.values() if s.peer.address == self._address]:
+                table.forget(session)
+                peer.node.newscast.forget(session.peer)
 
     def _is_ours(self, one: Visit) -> bool:
         return any(

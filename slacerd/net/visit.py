@@ -11,7 +11,8 @@ import trio
 
 from slacerd.net.port import Port
 from slacerd.net.visitor import Answered, open_visitor
-from slacerd.protocol.address import Contact
+from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.groups import is_private
 from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located
 from slacerd.wire.peer import Peer
 
@@ -26,6 +27,7 @@ class Visit(NamedTuple):
     run: bytes  # Empty from release 0.1.
     addresses: Sequence[bytes]  # Where it says that it listens.
     advertised: bool  # Whether its operator gave it that address.
+    proxied: bool  # Whether it saw the visit come from a proxy, and not from this host.
     known: Sequence[Contact]
 
 
@@ -63,7 +65,11 @@ async def visit(peer: Peer, port: Port, address: bytes, *, as_twin: bool = False
                 break
     assert reply is not None
     run, addresses = b"", [reply.advertised] if reply.advertised else []
+    proxied = False
     if located and isinstance(answer := located[0].answer, Located):
         run, addresses = answer.run, addresses or list(answer.addresses)
+        if (seen := answer.observed) and seen[:-2] != host:
+            # A NAT on the way to a public seed also changes the source, but to a public address.
+            proxied = seen[:-2] == address[:-2] or is_private(seen) or is_loopback(seen)
     known = [Contact(*entry[:2]) for entry in reply.entries]
-    return Visit(whom.id, run, addresses, bool(reply.advertised), known)
+    return Visit(whom.id, run, addresses, bool(reply.advertised), proxied, known)

@@ -147,6 +147,7 @@ class Located(NamedTuple):
     token: int
     run: bytes  # Random, and new at each start.
     addresses: tuple[bytes, ...]
+    observed: bytes  # Where the question came from.
 
 
 Answer = GossipReply | State | NoOverlay | Reply | NoLink | Opinion | Recording | Recorded | Located

@@ -51,12 +51,12 @@ class Addresses:
         self._run = self._run or self._entropy(RUN_SIZE)
         return self._run
 
-    def answer(self, question: m.Locate) -> m.Located:
+    def answer(self, question: m.Locate, source: bytes) -> m.Located:
         if self._advertised:
-            return m.Located(question.token, self.run, (self._advertised,))
+            return m.Located(question.token, self.run, (self._advertised,), source)
         hosts = [self.routes.facing(to) for to in (question.called, question.caller) if to]
         own = dict.fromkeys(host + self._port for host in hosts if host)
-        return m.Located(question.token, self.run, tuple(own))
+        return m.Located(question.token, self.run, tuple(own), source)
 
     def for_another_host(
         self, message: m.Gossip | m.GossipReply | m.State, to: bytes, me: bytes

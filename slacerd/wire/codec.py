@@ -84,8 +84,8 @@ def _locate(token: int, *addresses: Any) -> bool:
     return 0 <= token < U32 and sized
 
 
-def _located(token: int, run: bytes, addresses: tuple[Any, ...]) -> bool:
-    return len(run) == 8 and len(addresses) <= 4 and _locate(token, *addresses)
+def _located(token: int, run: bytes, addresses: tuple[Any, ...], observed: bytes) -> bool:
+    return len(run) == 8 and len(addresses) <= 4 and _locate(token, *addresses, observed)
 
 
 # Each message's number, its fields' types, and the check of their ranges.
@@ -108,7 +108,7 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (16, m.Fetch, (int, int), _counts),
     (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int), _recorded),
     (25, m.Locate, (int, bytes, bytes, bytes), _locate),
-    (26, m.Located, (int, bytes, tuple), _located),
+    (26, m.Located, (int, bytes, tuple, bytes), _located),
 ]
 
 
@@ -224,7 +224,8 @@ def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:
             message[0], *(a if _plausible(a, told_locally) else b"" for a in message[1:])
         )
     if type(message) is m.Located:
-        return m.Located(*message[:2], tuple(a for a in message[2] if _plausible(a, told_locally)))
+        own = tuple(a for a in message.addresses if _plausible(a, told_locally))
+        return message._replace(addresses=own)
     entries = tuple(_rows(message.entries, (bytes, bytes, int, int), told_locally, drops))
     if type(message) is m.Gossip:
         return m.Gossip(message.token, message.overlays, entries)

@@ -103,7 +103,7 @@ class Peer:
         return True
 
     def _on_locate(self, session: Session, question: Locate) -> None:
-        self.envelope.send_on(session, encode(self.addresses.answer(question)))
+        self.envelope.send_on(session, encode(self.addresses.answer(question, session.route)))
         if question.twin:
             self.twins.on_rumour(question.twin)
 

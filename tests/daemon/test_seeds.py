@@ -79,6 +79,20 @@ def test_private_peers_behind_a_public_address_that_is_translated_are_known_at_t
         all_meet(true, lambda: [host.status() for host in pool])
 
 
+@system
+def test_a_public_proxy_with_one_private_peer_so_far_becomes_the_address_of_neither_end():
+    with hosts("10.0.0.1/29", "10.0.0.2/29", "10.0.0.3/29") as (*pair, front), ExitStack() as held:
+        front.run("ip address add 198.18.9.9/32 dev eth0")
+        with front.entered():
+            balancer = held.enter_context(Balancer("198.18.9.9", 7470))
+        balancer.backends = [f"{pair[0].address}:7470"]
+        for host in pair:
+            host.run("ip route add 198.18.9.9 dev eth0")
+            host.start("--join", balancer.address)
+        true = {(host.daemon.id, f"{host.address}:7470") for host in pair}
+        all_meet(true, lambda: [host.status() for host in pair])
+
+
 def test_a_peer_whose_flow_lands_on_itself_tries_another():
     with Balancer() as balancer, Daemon() as other, Daemon("--join", balancer.address) as peer:
         balancer.choose = lambda source, count: other.address if count % 3 == 2 else peer.address
@@ -112,12 +126,18 @@ def test_a_balancer_whose_peers_cannot_be_reached_is_reported_and_not_joined():
 
 
 @system
-def test_a_forwarded_port_stays_the_address_of_the_one_peer_behind_it():
-    with hosts("10.0.0.1/29", "10.0.0.2/29") as (seed, peer):
+def test_a_forwarded_port_is_its_peers_address_until_it_turns_out_to_be_a_balancer():
+    with hosts("10.0.0.1/29", "10.0.0.2/29", "10.0.0.3/29") as (seed, peer, late):
         translate(peer, "198.18.9.9", seed.address)
         seed.start()
         peer.start("--join", "198.18.9.9")
         assert eventually(lambda: places(peer.status())) == {(seed.daemon.id, "198.18.9.9:7470")}
+
+        late.start()
+        pool = f"numgen inc mod 2 map {{ 0 : {late.address}, 1 : {seed.address} }}"
+        peer.run(f"nft 'insert rule ip lb out ip daddr 198.18.9.9 dnat to {pool}'")
+        true = {(host.daemon.id, f"{host.address}:7470") for host in (seed, late)}
+        eventually(lambda: places(peer.status()) == true)
 
 
 @system
