@@ -25,6 +25,7 @@ from prometheus_client.registry import Collector
 from slacerd import __version__
 from slacerd.control.http.pages import Routes, exposition, serve_pages
 from slacerd.control.http.server import Response
+from slacerd.control.pubsub_metrics import pubsub_metrics
 from slacerd.endpoint import Endpoint
 from slacerd.net.pack import Pack
 from slacerd.protocol.node import Node
@@ -83,6 +84,7 @@ class PackMetrics(Collector):
         if nodes:
             yield from _gauges(nodes)
             yield from _overlays(nodes)
+            yield from pubsub_metrics(nodes)
             yield from _traffic([node.stats for node in nodes])
 
 

@@ -223,6 +223,7 @@ class PubSub(Application):
         self._ticking = False
         self.relay.tree.tick()
         self.relay.catch_up.tick(self.host.now)
+        self.relay.conduct.tick()
         self.flush()
 
     # Towards subscribers.

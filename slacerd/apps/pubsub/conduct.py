@@ -2,8 +2,8 @@
 
 - A friend *brings* a message if it tells us of it before we tell it. Each cycle in which it brings
   one of another origin is a good interaction, and clears its record.
-- A friend that has brought nothing for a while is *tested*: a message is hidden from it for two
-  cycles, and it is then asked whether it had that message. If it had, it kept silent.
+- A friend that has brought nothing for a while is *tested*: at each tick a message is hidden from
+  it, and a little later it is asked whether it had that message. If it had, it kept silent.
 - A friend that announces and has sent no message is *checked*: it is asked for one of them.
 - Only a friend's own answer counts towards a refusal, and several in a row are needed. Silence,
   which a poor link can cause, counts in a tested friend's favour.
@@ -11,9 +11,11 @@
   loses the link, but is not reported as having refused.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from slacerd.apps.pubsub import formats, limits
@@ -26,10 +28,12 @@ from slacerd.apps.pubsub.tree import Tree
 SERVED, REFUSED = 1.0, 0.0  # Payoffs.
 HAD, LACKED = b"\1", b"\0"
 
-HIDDEN_FOR = 2  # Cycles.
-# Failed tests in a row. Whatever the loss, an honest friend fails at most a fifth of those that
-# are decided, so it fails six in a row less than once in 15,000.
-MAX_STRIKES = 6
+# Ticks for which a message is hidden. Only a long test shows that a friend lacks it, and is not slow.
+SHORT, LONG = 2, 8
+# Failed tests in a row. Whatever the loss, an honest friend fails at most a fifth of those that are
+# decided, so it fails six in a row less than once in 15,000. One that has never brought anything
+# is given fewer, or free riders could take turns at being new.
+MAX_STRIKES, MAX_STRIKES_OF_NEW = 6, 4
 WIDESPREAD = 2  # Friends that brought a message, for it to be odd that another lacks it.
 # Messages without one from a friend before it is tested. Hiding one from a child delays it, so
 # that is done later, only in a mesh, and half as often after each test that it does not fail.
@@ -43,14 +47,25 @@ MAX_DENIED, MAX_IGNORED = 3, 12  # Checks in a row.
 
 @dataclass(slots=True)
 class Record:
-    quiet_since: int = 0  # The count of messages when it last brought one.
+    quiet_since: int  # The count of messages when it last brought one.
     child_patience: int = QUIET_CHILD
+    earned: bool = False  # Whether it has brought one in this cycle.
+    new: bool = True  # Until it first does.
     era: int = 0  # Goes up when it brings a message, which voids the tests that are under way.
+    long_test_at: float = math.inf  # The tick from which one is due, once it has lacked a message.
     silent: int = 0  # Tests in which it had the message,
     lacking: int = 0  # and in which it lacked a widespread one.
     denied: int = 0  # Checks that it answered without the message,
     ignored: int = 0  # and that it did not answer.
     checked: int = -CHECKED_AGAIN  # The cycle.
+
+
+class Test(NamedTuple):
+    end: int  # The tick.
+    long: bool
+    friend: Friend
+    era: int
+    held: Held
 
 
 class Conduct:
@@ -63,97 +78,119 @@ class Conduct:
         self._on_body = on_body
         self._records: WeakKeyDictionary[Friend, Record] = WeakKeyDictionary()
         self._due: dict[Friend, Record] = {}  # To be tested with the next message that suits.
-        self._tests: list[tuple[int, Friend, int, Held]] = []  # Each with its last cycle and era.
+        self._tests: list[Test] = []
+        self._ticks = 0
         self._messages = 0
         self._checked_at = 0  # The count of messages.
         self._cycle = 0
 
     def meet(self, friend: Friend) -> None:
-        self._records.setdefault(friend, Record(quiet_since=self._messages))
+        self._records.setdefault(friend, Record(self._messages - QUIET))
+
+    def new_cycle(self) -> None:
+        self._cycle += 1
+        self.judged = False
+        unchecked = []
+        for friend in list(self._context.friends.by_id.values()):
+            record = self._update(friend)
+            earned, record.earned = record.earned, False
+            if friend.served:
+                friend.served, record.checked = False, self._cycle
+                record.denied = record.ignored = 0
+            if friend.timeouts or record.denied or record.ignored:
+                self._check(friend)
+            elif earned:
+                self._credit(SERVED, friend)
+                if self._cycle - record.checked >= CHECKED_AGAIN:
+                    unchecked.append(friend)
+        if unchecked and self._messages - self._checked_at >= CHECK_EVERY:
+            self._checked_at = self._messages
+            self._check(self._context.host.rng.choice(unchecked))
+
+    def _update(self, friend: Friend) -> Record:
+        record = self._records[friend]
+        if friend.brought:
+            friend.brought, record.earned, record.new = False, True, False
+            record.quiet_since, record.long_test_at = self._messages, math.inf
+            record.era, record.silent, record.lacking = record.era + 1, 0, 0
+        return record
+
+    # Tests.
+
+    def tick(self) -> None:
+        self._ticks += 1
+        self._due = {}
+        for friend in self._context.friends.by_id.values():
+            record = self._update(friend)
+            if not record.earned and self._messages - record.quiet_since >= QUIET:
+                self._due[friend] = record
+        if self._tests:
+            ended = [test for test in self._tests if test.end <= self._ticks]
+            self._tests = [test for test in self._tests if test.end > self._ticks]
+            for test in ended:
+                self._end(test)
+            self._context.wake()
 
     def observe(self, held: Held, now: float) -> None:
         """A new message is about to be passed on. It may be hidden from friends under test."""
         self._messages += 1
-        if not self._due or now - held.born > self._context.tick:
+        self._context.wake()
+        stream = held.stream
+        if not (self._due and held.number > 1) or now - held.born > self._context.tick:
             return
-        me, stream, delayed = self._context.host.me.id, held.stream, False
+        me, delayed = self._context.host.me.id, False
+        meshed = len(self._context.friends.by_id) >= MESH
         for friend, record in list(self._due.items()):
-            id = friend.contact.id
+            id, long = friend.contact.id, self._ticks >= record.long_test_at
             # Two friends test with different messages, or each could make the other look silent.
             if held.known & friend.bit or id == stream.origin or held.signed[0] % 2 == (me < id):
                 continue
-            if friend.bit & (stream.children | ~stream.informed):
-                patience = 0 if record.silent or record.lacking else record.child_patience
-                meshed = len(self._context.friends.by_id) >= MESH
-                if delayed or not meshed or self._messages - record.quiet_since < patience:
+            if not (friend.bit and (meshed or friend.bit & stream.informed & ~stream.children)):
+                continue
+            if friend.bit & stream.children and not (record.silent or (long and record.lacking)):
+                if delayed or self._messages - record.quiet_since < record.child_patience:
                     continue
-                delayed = True
-                record.quiet_since = self._messages
+                delayed, record.quiet_since = True, self._messages
                 record.child_patience = min(2 * record.child_patience, QUIETEST_CHILD)
             del self._due[friend]
             held.hidden |= friend.bit
-            self._tests.append((self._cycle + HIDDEN_FOR + 1, friend, record.era, held))
+            if long:
+                record.long_test_at = self._ticks + LONG // 2
+            end = self._ticks + 1 + (LONG if long else SHORT)
+            self._tests.append(Test(end, long, friend, record.era, held))
 
-    def new_cycle(self) -> None:
-        context, now = self._context, self._context.host.now
-        self._cycle += 1
-        self._due, self.judged = {}, False
-        unchecked = []
-        for friend in list(context.friends.by_id.values()):
-            record = self._records[friend]
-            if friend.served:
-                friend.served, record.checked = False, self._cycle
-                record.denied = record.ignored = 0
-            if friend.brought:
-                friend.brought, record.quiet_since = False, self._messages
-                record.era, record.silent, record.lacking = record.era + 1, 0, 0
-                if friend.timeouts or record.denied or record.ignored:
-                    self._check(friend)
-                else:
-                    self._credit(SERVED, friend)
-                    if self._cycle - record.checked >= CHECKED_AGAIN:
-                        unchecked.append(friend)
-            elif friend.timeouts and friend.announced:
-                self._check(friend)
-            elif self._messages - record.quiet_since >= QUIET and now - friend.since > context.tick:
-                self._due[friend] = record
-        if unchecked and self._messages - self._checked_at >= CHECK_EVERY:
-            self._checked_at = self._messages
-            self._check(context.host.rng.choice(unchecked))
-        self._end_tests()
+    def _end(self, test: Test) -> None:
+        friend, held = test.friend, test.held
+        if not friend.bit:
+            return
+        told = held.known & friend.bit
+        held.hidden &= ~friend.bit
+        held.known |= friend.bit
+        if told:  # Unless it has passed, it found the message by catching up from us.
+            self._tested(test, LACKED)
+        elif self._records[friend].era != test.era:
+            self._context.friends.send_rows(friend, formats.ANNOUNCE, [held.entry])
+        else:
+            self._context.friends.ask(friend, TEST, held.entry, partial(self._tested, test))
 
-    # Tests.
-
-    def _end_tests(self) -> None:
-        ended = [test for test in self._tests if test[0] <= self._cycle]
-        self._tests = [test for test in self._tests if test[0] > self._cycle]
-        for _, friend, era, held in ended:
-            held.hidden &= ~friend.bit
-            if not friend.bit:
-                continue
-            passed, told = self._records[friend].era != era, held.known & friend.bit
-            held.known |= friend.bit
-            then = partial(self._tested, friend, era, held)
-            if told:  # Unless it has passed, it found the message by catching up from us.
-                then(LACKED)
-            elif passed:
-                self._context.friends.send_rows(friend, formats.ANNOUNCE, [held.entry])
-            else:
-                self._context.friends.ask(friend, TEST, held.entry, then)
-
-    def _tested(self, friend: Friend, era: int, held: Held, answer: bytes | None) -> None:
-        record = self._records[friend]
-        if record.era != era or friend.brought or not friend.bit:
+    def _tested(self, test: Test, answer: bytes | None) -> None:
+        friend = test.friend
+        record = self._update(friend)
+        if record.era != test.era or not friend.bit:
             return
         if answer is None:
             record.silent, record.lacking = max(0, record.silent - 1), max(0, record.lacking - 1)
         elif answer == HAD:
             record.silent += 1
             self._credit(REFUSED)
-        elif held.bringers >= WIDESPREAD:
+        elif not test.long:
+            record.long_test_at = min(record.long_test_at, self._ticks)
+        elif test.held.bringers >= WIDESPREAD:
             record.lacking += 1
-        if record.silent + record.lacking >= MAX_STRIKES:
-            self._dismiss(friend, refused=record.silent > record.lacking)
+        if record.silent >= (MAX_STRIKES_OF_NEW if record.new else MAX_STRIKES):
+            self._dismiss(friend, refused=True)
+        elif record.lacking >= MAX_STRIKES:
+            self._dismiss(friend, refused=False)
 
     def answer_test(self, friend: Friend, data: bytes) -> bytes:
         if len(data) != ENTRY.size:

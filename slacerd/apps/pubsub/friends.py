@@ -38,7 +38,7 @@ class Friend:
     avoided_until: float = 0.0  # It let us down as a parent.
 
     # Judging it: see conduct.py.
-    brought: bool = False  # Whether it told us, in this cycle, of a message before we told it.
+    brought: bool = False  # Whether it has told us of a message before we told it.
     served: bool = False  # Whether it sent a message in this cycle.
     announced: bytes = b""  # The id that it last announced.
 
