@@ -28,7 +28,7 @@ from slacerd.apps.pubsub.tree import Tree
 SERVED, REFUSED = 1.0, 0.0  # Payoffs.
 HAD, LACKED = b"\1", b"\0"
 
-# Ticks for which a message is hidden. Only a long test shows that a friend lacks it, and is not slow.
+# Ticks for which a message is hidden. Only a long test tells lacking it from being slow.
 SHORT, LONG = 2, 8
 # Failed tests in a row. Whatever the loss, an honest friend fails at most a fifth of those that are
 # decided, so it fails six in a row less than once in 15,000. One that has never brought anything
@@ -164,7 +164,6 @@ class Conduct:
         if not friend.bit:
             return
         told = held.known & friend.bit
-        held.hidden &= ~friend.bit
         held.known |= friend.bit
         if told:  # Unless it has passed, it found the message by catching up from us.
             self._tested(test, LACKED)
@@ -180,7 +179,7 @@ class Conduct:
             return
         if answer is None:
             record.silent, record.lacking = max(0, record.silent - 1), max(0, record.lacking - 1)
-        elif answer == HAD:
+        elif answer == HAD and test.held.hidden & friend.bit:  # Or its announcement was just late.
             record.silent += 1
             self._credit(REFUSED)
         elif not test.long:

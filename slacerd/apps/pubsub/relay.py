@@ -62,6 +62,8 @@ class Relay:
                     held.known |= bit
                     held.bringers += 1
                     friend.brought = True
+                if held.hidden:
+                    held.hidden &= ~bit
                 if not held.hops:
                     self.outlet.taken(held, now)
                 elif live and hops + 1 < stream.hops:
@@ -175,9 +177,10 @@ class Relay:
             self._verify(header, signed)
         if not pushed:
             friend.answered, friend.timeouts = now, 0
-        if held and not held.known & friend.bit and held.stream.origin != friend.contact.id:
+        if held and held.stream.origin != friend.contact.id:
+            friend.brought |= not held.known & friend.bit
             held.known |= friend.bit
-            friend.brought = friend.served = True
+            held.hidden &= ~friend.bit
 
     def _verify(self, header: Header, signed: bytes) -> None:
         signature, unsigned = signed[: signing.SIGNATURE_SIZE], signed[signing.SIGNATURE_SIZE :]

@@ -116,7 +116,7 @@ class Held:
     hops: int  # 0 in our own.
     sender: bytes  # The id of the friend that it came from.
     known: int = 0  # The friends that told us of it, or that we told.
-    hidden: int = 0  # The friends that are being tested with it.
+    hidden: int = 0  # The friends that are being tested with it, and have not announced it.
     bringers: int = 0  # How many friends told us of it before we told them.
     position: int = -1  # In its topic's feed.
     expiry: int = -1  # Its slot in the store's timetable.

@@ -1,0 +1,120 @@
+"""`pubsub` on real sockets, through the commands and the control port."""
+
+import json
+import signal
+import urllib.request
+from contextlib import ExitStack
+
+import pytest
+
+from slacerd.client import Client, RemoteError
+from tests.support import PATIENCE, Daemon, Process, eventually, invoke
+
+APP = ("--app", "pubsub")
+
+
+def client(daemon):
+    return Client(daemon.control, timeout=PATIENCE)
+
+
+def kept(daemon, topic, peer=0):
+    with client(daemon) as control:
+        found, cursor = [], "start"
+        while (news := control.messages(topic, cursor, peer=peer))["messages"]:
+            found += [message["payload"] for message in news["messages"]]
+            cursor = news["cursor"]
+        return found
+
+
+@pytest.fixture(scope="module")
+def pair():
+    apps = (*APP, "--app", "pubsub:chat", "--app", "pd")
+    with Daemon(*apps, "--metrics", "127.0.0.1:0") as a, Daemon(*apps, "--join", a.address) as b:
+        yield a, b
+
+
+def test_subscribe_prints_what_publish_sent_on_another_daemon(pair):
+    a, b = pair
+    with Process("subscribe", "room", "--earlier", "--count", 3, "--control", b.control) as reader:
+        for text in "hello", "two\nlines \x1b[2J", "\udcff":
+            assert invoke("publish", "room", text, "--control", a.control).returncode == 0
+        assert reader.wait() == 0
+        assert reader.stdout.splitlines() == ["hello", r"two\nlines \x1b[2J", "base64:/w=="]
+
+
+def test_json_gives_the_id_the_origin_and_the_text(pair):
+    a, b = pair
+    sent = json.loads(invoke("publish", "json", "é", "--json", "--control", a.control).stdout)
+    got = invoke("subscribe", "json", "--earlier", "--count", 1, "--json", "--control", b.control)
+
+    line = {"id": sent["id"], "origin": a.id, "topic": "json", "text": "é", "to": None}
+    assert json.loads(got.stdout) == line
+
+
+def test_a_named_overlay_has_its_own_messages(pair):
+    with client(pair[0]) as a, client(pair[1]) as b:
+        cursor = b.messages("named", overlay="chat")["cursor"]
+        id = a.publish("named", b"", overlay="chat")
+        assert [m["id"] for m in b.messages("named", cursor, PATIENCE, "chat")["messages"]] == [id]
+        assert b.messages("named", "start")["messages"] == []
+        with pytest.raises(RemoteError, match="needs --app pubsub"):
+            a.publish("named", b"", overlay="pd")
+
+
+def test_a_fast_publisher_is_slowed_and_loses_nothing(pair):
+    sent = [bytes([number]) * 50_000 for number in range(50)]  # Twice what it may save up.
+    with client(pair[0]) as a:
+        for payload in sent:
+            a.publish("bulk", payload)
+        assert a.drain(PATIENCE) == 0
+
+    assert eventually(lambda: len(found := kept(pair[1], "bulk")) >= 50 and found) == sent
+
+
+def test_the_metrics_count_messages_by_overlay(pair):
+    pair[0].call("publish", "counted", b"")
+    text = urllib.request.urlopen(f"http://{pair[0].started['metrics']}/metrics").read().decode()
+    values = dict(line.rsplit(" ", 1) for line in text.splitlines() if line[0] != "#")
+
+    assert float(values['slacerd_pubsub_published_total{overlay="pubsub"}']) >= 1
+    assert float(values['slacerd_pubsub_stored_bytes{overlay="pubsub"}']) > 0
+    assert 'slacerd_pubsub_published_total{overlay="pd"}' not in values
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(["publish", "", "x"], "a topic takes"), (["publish", "t", "x" * 60_001], "split it")],
+    ids=["topic", "size"],
+)
+def test_bad_input_is_refused_before_any_daemon_is_asked(arguments, cause, pair):
+    result = invoke(*arguments, "--control", pair[0].control)
+    assert (result.returncode, cause in result.stderr) == (2, True)
+
+
+def test_a_daemon_that_nobody_takes_messages_from_says_so():
+    with Daemon(*APP, cycle=0.05) as alone:
+        alone.call("publish", "room", b"unheard")
+        assert kept(alone, "room") == [b"unheard"]
+        alone.until(lambda: any("no friend has taken" in f for f in alone.status()["faults"]))
+        assert alone.stop() == 0
+        assert alone.logs("stopping with published messages that no friend has taken")
+
+
+def test_a_stopped_daemon_misses_nothing_though_the_origin_is_killed():
+    with ExitStack() as stack:
+        others = stack.enter_context(Daemon(*APP, "--peers", 3))
+        origin, sleeper = (
+            stack.enter_context(Daemon(*APP, "--join", others.address)) for _ in range(2)
+        )
+        eventually(lambda: sleeper.id in others.friends())
+        sleeper.popen.send_signal(signal.SIGSTOP)
+        eventually(lambda: sleeper.id not in others.friends())
+        sent = [bytes([number]) * (50_000 if number % 10 == 0 else 10) for number in range(40)]
+        with client(origin) as control:
+            for payload in sent:
+                control.publish("room", payload)
+            assert control.drain(PATIENCE) == 0
+        origin.stop(signal.SIGKILL)
+        sleeper.popen.send_signal(signal.SIGCONT)
+
+        assert eventually(lambda: len(found := kept(sleeper, "room")) >= 40 and found) == sent
