@@ -42,4 +42,5 @@ def _route(route, operation):
     for one in operation.get("parameters", ()):
         yield f"route {route} {one['in']} {one['name']}: {one['schema']['type']}"
     body = operation.get("requestBody", {}).get("content", {}).get("application/json", {})
-    yield from (f"route {route} body {key}" for key in body.get("schema", {}).get("properties", ()))
+    if body:
+        yield from (f"route {route} body {key}" for key in body["schema"]["oneOf"][0]["properties"])

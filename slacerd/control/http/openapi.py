@@ -86,7 +86,8 @@ def _operation(route: Route, schemas: "_Schemas") -> Schema:
     content = _json(schemas.of(_RESULTS.get(method.name, method.result)))
     if route.style == "call":
         body = _arguments(method, schemas)
-        operation["requestBody"] = {"required": "required" in body, "content": _json(body)}
+        forms = {"oneOf": [body, _in_order(body)]}
+        operation["requestBody"] = {"required": "required" in body, "content": _json(forms)}
     elif route.style == "post":
         raw = {"schema": {"type": "string"}}
         binary = {"schema": {"type": "string", "format": "binary"}}
@@ -108,6 +109,12 @@ def _arguments(method: Method, schemas: "_Schemas") -> Schema:
             properties[one.name] |= {"default": one.default}
     required = [one.name for one in method.parameters if one.default is one.empty]
     return _object(properties, required) | {"additionalProperties": False}
+
+
+def _in_order(by_name: Schema) -> Schema:
+    items = list(by_name["properties"].values())
+    sizes = {"minItems": len(by_name.get("required", ())), "maxItems": len(items)}
+    return {"type": "array", **sizes} | ({"prefixItems": items} if items else {})
 
 
 def _parameter(name: str, place: str, hint: Any, schemas: "_Schemas") -> Schema:

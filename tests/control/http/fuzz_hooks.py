@@ -1,21 +1,25 @@
 """Loaded by schemathesis. It would wait for ever on a stream, and an hour on a long poll."""
 
+import contextlib
+
 import schemathesis
+
+
+def shorten(values, key):
+    with contextlib.suppress(LookupError, TypeError, ValueError, OverflowError):
+        if not isinstance(values[key], bool) and float(values[key]) > 0:
+            values[key] = type(values[key])(0)  # What was to be refused for its type still is.
 
 
 @schemathesis.hook
 def before_call(context, case, kwargs):
-    def shorten(values, name):
-        with_default = values.get(name, 1)
-        try:
-            if float(with_default) > 0:
-                values[name] = 0
-        except (TypeError, ValueError, OverflowError):
-            pass  # It is meant to be refused.
-
-    definition = case.operation.definition.raw
-    if definition["operationId"].startswith("stream_"):
-        case.query = dict(case.query or {})
+    operation = case.operation.definition.raw
+    if operation["operationId"].startswith("stream_"):
+        case.query = {"timeout": 0, **(case.query or {})}
         shorten(case.query, "timeout")
-    elif "'wait'" in repr(definition.get("requestBody")) and isinstance(case.body, dict):
-        shorten(case.body, "wait")
+    elif "/methods/" in case.path:
+        forms = operation["requestBody"]["content"]["application/json"]["schema"]["oneOf"]
+        if "wait" in (names := list(forms[0]["properties"])):
+            if isinstance(case.body, dict):
+                case.body.setdefault("wait", 0)
+            shorten(case.body, names.index("wait") if isinstance(case.body, list) else "wait")

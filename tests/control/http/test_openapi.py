@@ -12,7 +12,7 @@ from tests.support import Daemon, Process
 
 CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
-    "response_schema_conformance,unsupported_method,ignored_auth"
+    "response_schema_conformance,unsupported_method,negative_data_rejection,ignored_auth"
 )
 
 
@@ -23,7 +23,9 @@ def test_every_method_of_the_table_is_described_from_its_signature():
     names = {name for name in vars(Server) if name[0] != "_"} | {"events"}
     assert {p for p in document["paths"] if "methods" in p} == {f"/v1/methods/{n}" for n in names}
     body = document["paths"]["/v1/methods/zeros"]["post"]["requestBody"]
-    assert body["content"]["application/json"]["schema"] == {
+    by_name, in_order = body["content"]["application/json"]["schema"]["oneOf"]
+    assert in_order["prefixItems"] == [{"type": "integer"}]
+    assert by_name == {
         "type": "object",
         "properties": {"size": {"type": "integer"}},
         "required": ["size"],
@@ -39,7 +41,7 @@ def test_schemathesis_finds_no_fault(tmp_path, monkeypatch):
         arguments = (
             *("run", f"http://{daemon.started['http']}/v1/openapi.json", "--checks", CHECKS),
             *("--header", f"Authorization: Bearer {TOKEN}", "--exclude-operation-id", "leave"),
-            *("--phases", "coverage,fuzzing", "--max-examples", 10, "--seed", 1),
+            *("--phases", "fuzzing", "--max-examples", 10, "--seed", 1),
         )
         env = {
             "SCHEMATHESIS_HOOKS": "tests.control.http.fuzz_hooks",

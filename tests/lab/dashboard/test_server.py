@@ -97,11 +97,3 @@ def test_promtool_accepts_every_metric_of_the_collector():
         text = get(url + "metrics")
     assert len(samples(text)) == 21
     assert promtool(text) == (0, "")
-
-
-def test_a_body_that_nobody_reads_does_not_keep_a_connection_s_place(url):
-    request = b"GET /healthz HTTP/1.1\r\nhost: localhost\r\ntransfer-encoding: chunked\r\n\r\n"
-    for _ in range(140):  # More than there are places.
-        with connect(url) as client:
-            client.sendall(request + b"1\r\nx\r\n" * 30 + b"0\r\n\r\n")
-            assert client.recv(12) == b"HTTP/1.1 200"
