@@ -1,3 +1,50 @@
-"""A peer-to-peer daemon that finds its own trustworthy neighbours."""
+"""A peer-to-peer daemon that finds its own trustworthy neighbours.
+
+`open_peer` runs a peer inside your program. `slacerd.client` talks to a daemon, and `slacerd.apps`
+is for plug-ins.
+"""
+
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Event",
+    "EventStream",
+    "InputError",
+    "Link",
+    "Message",
+    "Peer",
+    "PeerClosed",
+    "SlacerdError",
+    "Status",
+    "Subscription",
+    "open_peer",
+]
+
+if TYPE_CHECKING:
+    from slacerd.embed import (
+        Event,
+        EventStream,
+        InputError,
+        Link,
+        Message,
+        Peer,
+        PeerClosed,
+        SlacerdError,
+        Status,
+        Subscription,
+        open_peer,
+    )
+else:
+
+    def __getattr__(name):
+        # Every command imports this file, and most have no use for trio or the ciphers.
+        if name not in __all__:
+            raise AttributeError(f"module 'slacerd' has no attribute {name!r}")
+        import importlib
+
+        return getattr(importlib.import_module("slacerd.embed"), name)
+
+    def __dir__():
+        return [*globals(), *__all__]

@@ -7,3 +7,10 @@ class SlacerdError(Exception):
 
 class InputError(SlacerdError):
     """A flag, a setting or a file is wrong. A command that meets this exits with status 2."""
+
+
+class PeerClosed(SlacerdError):
+    """A peer from `open_peer` was used after it had stopped."""
+
+    def __init__(self, message: str = "the peer has stopped; use it inside its `async with`"):
+        super().__init__(message)

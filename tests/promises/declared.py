@@ -11,8 +11,9 @@ from slacerd.lab.experiment.scenario import KEYS, Event
 from slacerd.protocol.rules import NAMED
 from tests.promises.commands import commands, settings
 
-MODULES = ("slacerd.apps", "slacerd.client")
-SPECIAL = ("__init__", "__enter__", "__exit__")
+MODULES = ("slacerd", "slacerd.apps", "slacerd.client")
+SPECIAL = ("__init__", "__enter__", "__exit__", "__aenter__", "__aexit__", "__anext__")
+MADE_BY_SLACERD = ("Peer", "Subscription", "EventStream")  # So their constructors are private.
 
 
 def signature(function):
@@ -50,6 +51,8 @@ def _members(path, kind):
         for name in {*dir(kind), *kind.__annotations__} if kind is Application else dir(kind):
             member = getattr(kind, name, None)
             if name.startswith("_") and (name not in SPECIAL or _is_protocol(kind)):
+                continue
+            if name == "__init__" and kind.__name__ in MADE_BY_SLACERD:
                 continue
             if inspect.isfunction(member):
                 waits = "async " if inspect.iscoroutinefunction(member) else ""

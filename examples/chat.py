@@ -1,0 +1,26 @@
+"""A chat in the terminal. Start one, and then others with the address that it prints."""
+
+import sys
+
+import trio
+
+import slacerd
+
+
+async def show(messages):
+    async for message in messages:
+        text = message.payload.decode(errors="replace")
+        print(f"{message.origin[:8]}: {text!r}")  # Quoted, so that it cannot steer the terminal.
+
+
+async def main():
+    async with slacerd.open_peer(listen="[::]:0", join=sys.argv[1:], apps=["pubsub"]) as peer:
+        print(f"Others join at {peer.address}. Ctrl-D leaves.")
+        async with peer.subscribe("room") as messages, trio.open_nursery() as tasks:
+            tasks.start_soon(show, messages)
+            while line := await trio.to_thread.run_sync(sys.stdin.readline, abandon_on_cancel=True):
+                await peer.publish("room", line.rstrip("\n"))
+            tasks.cancel_scope.cancel()
+
+
+trio.run(main)

@@ -1,0 +1,27 @@
+"""The chat of chat.py, under asyncio. The two can talk to each other."""
+
+import asyncio
+import sys
+
+import slacerd
+
+
+async def show(messages):
+    async for message in messages:
+        text = message.payload.decode(errors="replace")
+        print(f"{message.origin[:8]}: {text!r}")  # Quoted, so that it cannot steer the terminal.
+
+
+async def main():
+    lines, loop = asyncio.StreamReader(), asyncio.get_running_loop()
+    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
+    async with slacerd.open_peer(listen="[::]:0", join=sys.argv[1:], apps=["pubsub"]) as peer:
+        print(f"Others join at {peer.address}. Ctrl-D leaves.")
+        async with peer.subscribe("room") as messages:
+            showing = asyncio.create_task(show(messages))
+            async for line in lines:
+                await peer.publish("room", line.rstrip(b"\n"))
+            showing.cancel()
+
+
+asyncio.run(main())

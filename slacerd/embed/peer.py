@@ -1,0 +1,151 @@
+"""`open_peer`, and the peer that it gives. docs/python.md is the reference."""
+
+import math
+import os
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any, cast
+
+import trio
+
+from slacerd.client import Link, Status
+from slacerd.embed.bridge import Bridge, bridge_for_caller
+from slacerd.embed.keywords import settings_from
+from slacerd.embed.running import RunningService
+from slacerd.embed.streams import POLL, EventStream, Subscription
+from slacerd.errors import SlacerdError
+from slacerd.protocol.address import unpack_address
+from slacerd.protocol.application import Application
+
+
+@asynccontextmanager
+async def open_peer(
+    *,
+    listen: str | None = None,
+    join: str | Sequence[str] | None = None,
+    apps: Sequence[str | type[Application]] | None = None,
+    cycle: float | None = None,
+    data_dir: str | os.PathLike[str] | None = None,
+    network_key_file: str | os.PathLike[str] | None = None,
+    **settings: object,
+) -> AsyncIterator["Peer"]:
+    """Run a peer for as long as the block lasts, under trio or asyncio.
+
+    The keywords are the settings of `slacerd run`, with `apps` for --app. Leaving the block, in any
+    way, says goodbye to the peer's friends and frees its ports.
+    """
+    named = {"listen": listen, "join": join, "apps": apps, "cycle": cycle}
+    files = {"data_dir": data_dir, "network_key_file": network_key_file}
+    running = RunningService(settings_from({**named, **files, **settings}))
+    bridge = bridge_for_caller(running.close)
+    try:
+        await bridge.run(running.start)
+        yield Peer(running, bridge)
+    finally:
+        await bridge.close()
+
+
+class Peer:
+    """A running peer. `overlay` names one of its applications, and may be left out if one fits."""
+
+    def __init__(self, running: RunningService, bridge: Bridge) -> None:
+        self._running = running
+        self._bridge = bridge
+        self._node = running.service.pack.peers[0].node
+
+    def __repr__(self) -> str:
+        return f"<slacerd.Peer {self.id[:8]} at {self.address}>"
+
+    @property
+    def id(self) -> str:
+        """This peer's id, in hexadecimal."""
+        return self._node.me.id.hex()
+
+    @property
+    def address(self) -> str:
+        """A HOST:PORT for `join`: where others see this peer, or until then where it listens."""
+        seen = self._node.me.address
+        return str(
+            unpack_address(seen) if seen else self._running.service.endpoints["listen"].nearby
+        )
+
+    @property
+    def endpoints(self) -> Mapping[str, str]:
+        """Where it listens, by setting: `listen`, and `control`, `http` or `metrics` if given."""
+        return {name: str(where) for name, where in self._running.service.endpoints.items()}
+
+    async def status(self, overlay: str | None = None) -> Status:
+        return cast(Status, await self._call("status", overlay))
+
+    async def links(self, overlay: str | None = None) -> list[Link]:
+        """The peer's friends."""
+        return cast(list[Link], await self._call("links", overlay))
+
+    async def strategy(self, overlay: str | None = None) -> str:
+        return cast(str, await self._call("strategy", overlay))
+
+    async def wait_for_friends(
+        self, count: int = 1, *, timeout: float = math.inf, overlay: str | None = None
+    ) -> list[Link]:
+        """Wait until the peer has so many friends. After the timeout, raise and say why not."""
+        return await self._bridge.run(partial(self._friends, count, timeout, overlay))
+
+    def events(self, *, earlier: bool = False, overlay: str | None = None) -> EventStream:
+        """For `async with`: friends that come and go, and a sidecar's messages."""
+        return EventStream(
+            lambda cursor, wait: self._call("events", cursor, wait, overlay), earlier
+        )
+
+    async def publish(
+        self, topic: str, payload: bytes | str, *, to: str | None = None, overlay: str | None = None
+    ) -> str:
+        """Send to every peer, or with `to` to one, and then wait until it has arrived there.
+
+        Returns the message's id. Text is sent as UTF-8.
+        """
+        return cast(str, await self._call("publish", topic, payload, to, overlay))
+
+    def subscribe(
+        self, topic: str, *, earlier: bool = False, overlay: str | None = None
+    ) -> Subscription:
+        """For `async with`: a topic's messages, with the `earlier` ones that are still held."""
+        read = partial(self._call, "messages", topic)
+        return Subscription(lambda cursor, wait: read(cursor, wait, overlay), earlier)
+
+    async def send(
+        self, payload: bytes | str, friend: str | None = None, *, overlay: str | None = None
+    ) -> list[str]:
+        """Send a sidecar's message to one friend, or to all. Returns whom it set out for."""
+        return cast(list[str], await self._call("send", payload, friend, overlay))
+
+    async def report(
+        self,
+        payoff: float,
+        friend: str | None = None,
+        refused: bool = False,
+        *,
+        overlay: str | None = None,
+    ) -> None:
+        """Say how one of a sidecar's interactions went."""
+        await self._call("report", payoff, friend, refused, overlay)
+
+    async def invoke(self, method: str, *arguments: Any) -> Any:
+        """Call an application's method, named as OVERLAY.NAME."""
+        return await self._call("invoke", method, list(arguments))
+
+    async def _call(self, method: str, *arguments: Any) -> Any:
+        return await self._bridge.run(partial(self._running.call, method, *arguments))
+
+    async def _friends(self, count: int, timeout: float, overlay: str | None) -> list[Link]:
+        call, cursor = self._running.call, None
+        with trio.move_on_after(max(timeout, 0)):
+            while True:
+                cursor = (await call("events", cursor, POLL, overlay))["cursor"]
+                if len(links := await call("links", overlay)) >= count:
+                    return cast(list[Link], links)
+        status = await call("status", overlay)
+        why = (
+            "; ".join(status["faults"]) or "check `join`, and that others run the same application"
+        )
+        raise SlacerdError(f"{len(status['links'])} of {count} friends after {timeout:g} s; {why}")
