@@ -1,7 +1,8 @@
 """The settings that a service takes: the flags of `slacerd run` and the keywords of `open_peer`."""
 
 from slacerd.apps.loader import GROUPS
+from slacerd.daemon.http_settings import HostNames
 from slacerd.daemon.settings import ControlPort, Daemon, Network
 from slacerd.settings import Settings
 
-SERVICE_GROUPS: tuple[type[Settings], ...] = (Daemon, Network, ControlPort, *GROUPS)
+SERVICE_GROUPS: tuple[type[Settings], ...] = (Daemon, Network, ControlPort, HostNames, *GROUPS)

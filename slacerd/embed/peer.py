@@ -1,8 +1,9 @@
 """`open_peer`, and the peer that it gives. docs/python.md is the reference."""
 
+import inspect
 import math
 import os
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, cast
@@ -13,8 +14,8 @@ from slacerd.client import Link, Status
 from slacerd.embed.bridge import Bridge, bridge_for_caller
 from slacerd.embed.keywords import settings_from
 from slacerd.embed.running import RunningService
-from slacerd.embed.streams import POLL, EventStream, Subscription
-from slacerd.errors import SlacerdError
+from slacerd.embed.streams import POLL, EventStream, Message, Subscription
+from slacerd.errors import InputError, SlacerdError
 from slacerd.protocol.address import unpack_address
 from slacerd.protocol.application import Application
 
@@ -28,22 +29,33 @@ async def open_peer(
     cycle: float | None = None,
     data_dir: str | os.PathLike[str] | None = None,
     network_key_file: str | os.PathLike[str] | None = None,
+    accept: Callable[[Message], bool] | None = None,
     **settings: object,
 ) -> AsyncIterator["Peer"]:
     """Run a peer for as long as the block lasts, under trio or asyncio.
 
     The keywords are the settings of `slacerd run`, with `apps` for --app. Leaving the block, in any
-    way, says goodbye to the peer's friends and frees its ports.
+    way, says goodbye to the peer's friends and frees its ports. A message for which `accept` is
+    false is neither delivered nor passed on.
     """
     named = {"listen": listen, "join": join, "apps": apps, "cycle": cycle}
     files = {"data_dir": data_dir, "network_key_file": network_key_file}
-    running = RunningService(settings_from({**named, **files, **settings}))
+    given = settings_from({**named, **files, **settings})
+    if accept is not None:
+        given["accept"] = _for_the_application(accept)
+    running = RunningService(given)
     bridge = bridge_for_caller(running.close)
     try:
         await bridge.run(running.start)
         yield Peer(running, bridge)
     finally:
         await bridge.close()
+
+
+def _for_the_application(accept: Callable[[Message], bool]) -> Callable[[Any], bool]:
+    if not callable(accept) or inspect.iscoroutinefunction(accept):
+        raise InputError("accept must be a plain function, not an async one: it may not wait")
+    return lambda one: accept(Message(one.id, one.origin, one.topic, one.payload, one.to))
 
 
 class Peer:

@@ -7,19 +7,24 @@ wrapped in a group, and the caller's cancellation cannot cut the goodbye short.
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import trio
 
 from slacerd.control.rpc_codec import Method
+from slacerd.daemon.advice import settings_without_effect
+from slacerd.daemon.groups import SERVICE_GROUPS
 from slacerd.daemon.service import Service
 from slacerd.errors import InputError, PeerClosed, SlacerdError
 from slacerd.log import log
 
 
 class RunningService:
+    service: Service  # Once it has started.
+
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.service = Service(given, control_port="control" in given)
+        self._given = given
         self._methods: dict[str, Method] = {}
         self._calls: set[trio.CancelScope] = set()
         self._spawned = False
@@ -27,6 +32,9 @@ class RunningService:
         self._failure: BaseException | None = None
 
     async def start(self) -> None:
+        # A thread would linger for ten seconds, so take one only if there are files to read.
+        reads_files = any(isinstance(value, Path) for value in self._given.values())
+        self.service = await trio.to_thread.run_sync(self._build) if reads_files else self._build()
         self._spawned = True
         trio.lowlevel.spawn_system_task(self._run, name="slacerd peer")
         with self._until_ended():
@@ -59,6 +67,11 @@ class RunningService:
             with self._until_ended():
                 return await result
         raise PeerClosed from self._failure
+
+    def _build(self) -> Service:
+        given = self._given
+        warnings = settings_without_effect(SERVICE_GROUPS, given)
+        return Service(given, control_port="control" in given, warnings=warnings)
 
     @contextmanager
     def _until_ended(self) -> Iterator[None]:

@@ -39,6 +39,7 @@ def python(page, control):
 def test_every_python_example_is_run():
     files = [path.read_text() for path in ROOT.glob("examples/**/*.py")]  # tests/apps runs these.
     run = {*files, *map(example, RUN_HERE)}
+    run |= {c.text for c in code("python") if c.page.name == "python.md"}  # In tests/embed.
     assert [(c.page.name, c.text[:60]) for c in code("python") if c.text not in run] == []
 
 

@@ -175,3 +175,30 @@ def test_importing_the_package_imports_next_to_nothing():
     wanted = "m.startswith(('slacerd', 'trio'))"
     program = f"import sys, slacerd; print([m for m in sys.modules if {wanted}])"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "['slacerd']\n"
+
+
+def test_a_subscriber_gets_all_but_what_it_refuses_and_loses_none_when_cancelled(loop):
+    def polite(message):
+        return message.payload != b"rude"
+
+    @loop.run
+    async def main():
+        async with local(apps=["pubsub"]) as a:
+            await a.publish("room", "earlier")
+            async with local(apps=["pubsub"], join=a.address, accept=polite) as b:
+                async with b.subscribe("room", earlier=True) as messages:
+                    assert (await messages.receive()).payload == b"earlier"
+                    await loop.race(messages.receive, b.links)
+                    await a.publish("other", b"elsewhere")
+                    await a.publish("room", b"rude")
+                    id = await a.publish("room", b"kind")
+                    assert await messages.receive() == slacerd.Message(id, a.id, "room", b"kind")
+                with pytest.raises(InputError, match="not open"):
+                    await messages.receive()
+
+
+def test_a_setting_without_effect_is_reported(loop):
+    @loop.run
+    async def main():
+        async with local(share_max_size=1) as peer:
+            assert "--app share" in " ".join((await peer.status())["warnings"])

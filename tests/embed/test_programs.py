@@ -20,13 +20,15 @@ def test_the_manuals_program_talks_with_a_daemon(loop):
     if loop == "trio":
         text = text.replace("import asyncio", "import trio")
         text = text.replace("asyncio.run(main())", "trio.run(main)")
-    with Daemon("--app", "pubsub") as daemon:
-        with Process("-c", text.replace("HOST:7470", daemon.address), command=PYTHON) as program:
-            program.until(lambda: "b'hello'" in program.stdout)
-            daemon.call("publish", "room", b"welcome")
-            program.until(lambda: f"{daemon.id} b'welcome'" in program.stdout)
-            (first, *_) = eventually(lambda: daemon.call("messages", "room", "start")["messages"])
-            assert (first["origin"], first["payload"]) == (program.stdout.split()[0], b"hello")
+    with (
+        Daemon("--app", "pubsub") as daemon,
+        Process("-c", text.replace("HOST:7470", daemon.address), command=PYTHON) as program,
+    ):
+        (first,) = eventually(lambda: daemon.call("messages", "room", "start")["messages"])
+        assert (first["origin"], first["payload"]) == (program.stdout.split()[0], b"hello")
+        daemon.call("publish", "room", b"welcome")
+        program.until(lambda: f"{daemon.id} b'welcome'" in program.stdout)
+        assert f"{first['origin']} b'hello'" in program.stdout
 
 
 def test_the_two_chats_talk_to_each_other(tmp_path):
