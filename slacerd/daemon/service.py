@@ -8,6 +8,8 @@ import os
 import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from ipaddress import ip_address
+from pathlib import Path
 from random import Random
 from typing import Any
 
@@ -92,7 +94,8 @@ class Service:
 
     async def run(self) -> None:
         with ExitStack() as held:
-            folder = await run_sync(self._open_folder, held)
+            path = self._settings.data_dir
+            folder = await run_sync(self._open_folder, path, held) if path else None
             async with open_pack() as pack, trio.open_nursery() as tasks:
                 self.faults = faults = Faults(pack)
                 saved = SavedState(folder, faults) if folder else None
@@ -133,10 +136,8 @@ class Service:
         """Have `run` say goodbye, save, and return."""
         self.stopping.set()
 
-    def _open_folder(self, held: ExitStack) -> DataDir | None:
-        if self._settings.data_dir is None:
-            return None
-        folder = held.enter_context(DataDir(self._settings.data_dir))
+    def _open_folder(self, path: Path, held: ExitStack) -> DataDir:
+        folder = held.enter_context(DataDir(path))
         folder.keep_private(has_key=bool(self._keys))
         return folder
 
@@ -149,7 +150,8 @@ class Service:
                 await run_sync(folder.identity, index) if folder else os.urandom(32)
             )
             state = await run_sync(folder.load, index) if folder else None
-            port = await run_sync(Port, Endpoint(host, number))
+            where = Endpoint(host, number)
+            port = Port(where) if _is_ip(host) else await run_sync(Port, where)
             host = port.local.host  # So a name is looked up once.
             claimed = public + number - first if public else port.local.port
             claim = advertised + claimed.to_bytes(2)
@@ -230,6 +232,14 @@ class Service:
             for peer in self.pack.peers:
                 peer.envelope.rekey(keys)
             log.info("network keys reloaded", count=len(keys))
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
 async def _narrate(pack: Pack, faults: Faults) -> None:

@@ -1,7 +1,8 @@
 """Lets trio and asyncio programs await the same trio code.
 
-Under trio the code runs in the caller's task. Under asyncio it runs in a thread with a trio loop
-of its own: a call across costs less than trio's guest mode, which also allows only one loop.
+Under trio the code runs in the caller's task. Under asyncio it runs in a thread with a trio loop:
+a call across costs less than in trio's guest mode. All the peers of one asyncio loop share that
+thread, since a hundred threads would spend their time waiting for the interpreter's lock.
 """
 
 import asyncio
@@ -22,63 +23,72 @@ class Bridge(Protocol):
     async def run(self, work: Callable[[], Awaitable[T]]) -> T:
         """Cancelling the caller cancels the work."""
 
-    async def close(self) -> None:
-        """Run the clean-up that the bridge was given, to its end, even if cancelled."""
+    async def release(self, clean_up: Callable[[], Awaitable[None]]) -> None:
+        """Run the clean-up to its end, even if cancelled, and give up the bridge."""
 
 
-def bridge_for_caller(clean_up: Callable[[], Awaitable[None]]) -> Bridge:
+def take_bridge() -> Bridge:
     try:
         trio.lowlevel.current_task()
     except RuntimeError:
-        return TrioThread(clean_up)
-    return SameLoop(clean_up)
+        loop = asyncio.get_running_loop()
+        if loop not in _threads:
+            _threads[loop] = TrioThread()
+        _threads[loop].users += 1
+        return _threads[loop]
+    return SameLoop()
 
 
 class SameLoop:
-    def __init__(self, clean_up: Callable[[], Awaitable[None]]) -> None:
-        self._clean_up = clean_up
-
     async def run(self, work: Callable[[], Awaitable[T]]) -> T:
         await trio.lowlevel.checkpoint()  # Before the work, so that a result is never thrown away.
         return await work()
 
-    async def close(self) -> None:
+    async def release(self, clean_up: Callable[[], Awaitable[None]]) -> None:
         with trio.CancelScope(shield=True):
-            await self._clean_up()
+            await clean_up()
 
 
 class TrioThread:
-    def __init__(self, clean_up: Callable[[], Awaitable[None]]) -> None:
-        self._clean_up = clean_up
+    def __init__(self) -> None:
+        self.users = 0
         self._closing = trio.Event()
         self._token: Future[trio.lowlevel.TrioToken] = Future()
-        self._ended: Future[None] = Future()
         self._thread = threading.Thread(target=self._live, name="slacerd", daemon=True)
         self._thread.start()
         self._token.result()  # A fraction of a millisecond.
 
     async def run(self, work: Callable[[], Awaitable[T]]) -> T:
-        future: Future[T] = Future()
         scope = trio.CancelScope()
-        if not self._soon(lambda: self._start(work, scope, future)):
-            raise PeerClosed
         try:
-            return await asyncio.wrap_future(future)
+            return await self._submit(work, scope)
         except asyncio.CancelledError:
             self._soon(scope.cancel)
             raise
 
-    async def close(self) -> None:
-        self._soon(self._closing.set)
-        ended, cancelled = asyncio.wrap_future(self._ended), None
-        while not ended.done():
+    async def release(self, clean_up: Callable[[], Awaitable[None]]) -> None:
+        cleaned, cancelled = self._submit(clean_up, trio.CancelScope()), None
+        while not cleaned.done():
             try:
-                await asyncio.shield(ended)
+                await asyncio.wait([cleaned])
             except asyncio.CancelledError as cancellation:
                 cancelled = cancellation
-        self._thread.join()
+        self.users -= 1
+        if not self.users:
+            del _threads[asyncio.get_running_loop()]
+            self._soon(self._closing.set)
+            self._thread.join()  # It has nothing left to do.
         if cancelled:
             raise cancelled
+        cleaned.result()
+
+    def _submit(
+        self, work: Callable[[], Awaitable[T]], scope: trio.CancelScope
+    ) -> "asyncio.Future[T]":
+        future: Future[T] = Future()
+        if not self._soon(lambda: _start(work, scope, future)):
+            future.set_exception(PeerClosed())
+        return asyncio.wrap_future(future)
 
     def _soon(self, function: Callable[[], object]) -> bool:
         """Returns False if the thread has ended."""
@@ -94,33 +104,28 @@ class TrioThread:
         try:
             trio.run(self._main)
         except BaseException as error:
-            if not self._token.done():  # The loop could not start, for want of descriptors.
-                self._token.set_exception(error)
-            self._ended.set_exception(error)
-        else:
-            self._ended.set_result(None)
+            if self._token.done():
+                raise
+            self._token.set_exception(error)  # The loop could not start, for want of descriptors.
 
     async def _main(self) -> None:
         self._token.set_result(trio.lowlevel.current_trio_token())
         await self._closing.wait()
-        await self._clean_up()
 
-    def _start(
-        self, work: Callable[[], Awaitable[T]], scope: trio.CancelScope, future: Future[T]
-    ) -> None:
-        async def task() -> None:
-            with suppress(InvalidStateError):  # The caller has stopped waiting.
-                try:
-                    with scope:
-                        future.set_result(await work())
-                except Exception as error:
-                    future.set_exception(error)
-                finally:
-                    if not future.done():
-                        future.set_exception(PeerClosed())
 
-        try:
-            trio.lowlevel.spawn_system_task(task)
-        except RuntimeError:  # The loop is ending.
-            with suppress(InvalidStateError):
-                future.set_exception(PeerClosed())
+def _start(work: Callable[[], Awaitable[T]], scope: trio.CancelScope, future: Future[T]) -> None:
+    async def task() -> None:
+        with suppress(InvalidStateError):  # The caller has stopped waiting.
+            try:
+                with scope:
+                    future.set_result(await work())
+            except Exception as error:
+                future.set_exception(error)
+            finally:
+                if not future.done():
+                    future.set_exception(PeerClosed())
+
+    trio.lowlevel.spawn_system_task(task)
+
+
+_threads: dict[asyncio.AbstractEventLoop, TrioThread] = {}

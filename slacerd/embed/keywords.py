@@ -26,7 +26,7 @@ def settings_from(keywords: Mapping[str, Any]) -> dict[str, Any]:
     given: dict[str, Any] = {}
     if file := chosen.pop("config", None):
         found = config.gather(options, {}, {}, Path(file), others=_NOT_HERE)
-        given = {name: one.value for name, one in found.items() if name not in _NOT_HERE or name == "app"}
+        given = {name: one.value for name, one in found.items() if name != "peers"}
     if (apps := chosen.pop("apps", None)) is not None:
         given["app"] = tuple(apps) if isinstance(apps, list | tuple) else (apps,)
         if not all(isinstance(app, str | type) for app in given["app"]):

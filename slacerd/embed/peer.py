@@ -11,7 +11,7 @@ from typing import Any, cast
 import trio
 
 from slacerd.client import Link, Status
-from slacerd.embed.bridge import Bridge, bridge_for_caller
+from slacerd.embed.bridge import Bridge, take_bridge
 from slacerd.embed.keywords import settings_from
 from slacerd.embed.running import RunningService
 from slacerd.embed.streams import POLL, EventStream, Message, Subscription
@@ -44,12 +44,12 @@ async def open_peer(
     if accept is not None:
         given["accept"] = _for_the_application(accept)
     running = RunningService(given)
-    bridge = bridge_for_caller(running.close)
+    bridge = take_bridge()
     try:
         await bridge.run(running.start)
         yield Peer(running, bridge)
     finally:
-        await bridge.close()
+        await bridge.release(running.close)
 
 
 def _for_the_application(accept: Callable[[Message], bool]) -> Callable[[Any], bool]:
@@ -117,6 +117,10 @@ class Peer:
         Returns the message's id. Text is sent as UTF-8.
         """
         return cast(str, await self._call("publish", topic, payload, to, overlay))
+
+    async def drain(self, timeout: float = 10, *, overlay: str | None = None) -> int:
+        """Wait until friends have taken this peer's messages. Returns how many they have not."""
+        return cast(int, await self._call("drain", timeout, overlay))
 
     def subscribe(
         self, topic: str, *, earlier: bool = False, overlay: str | None = None

@@ -27,7 +27,7 @@ class RunningService:
         self._given = given
         self._methods: dict[str, Method] = {}
         self._calls: set[trio.CancelScope] = set()
-        self._spawned = False
+        self._spawned = self._closed = False
         self._ended = trio.Event()
         self._failure: BaseException | None = None
 
@@ -35,6 +35,8 @@ class RunningService:
         # A thread would linger for ten seconds, so take one only if there are files to read.
         reads_files = any(isinstance(value, Path) for value in self._given.values())
         self.service = await trio.to_thread.run_sync(self._build) if reads_files else self._build()
+        if self._closed:  # The caller was cancelled while the files were being read.
+            return
         self._spawned = True
         trio.lowlevel.spawn_system_task(self._run, name="slacerd peer")
         with self._until_ended():
@@ -46,6 +48,7 @@ class RunningService:
         raise SlacerdError(f"the peer cannot start: {failure!r:.200}") from failure
 
     async def close(self) -> None:
+        self._closed = True
         if self._spawned:
             self.service.stop()
             await self._ended.wait()
