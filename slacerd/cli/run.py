@@ -2,23 +2,12 @@
 
 from typing import Any
 
-from slacerd.apps.loader import GROUPS
 from slacerd.cli.options import with_settings
-from slacerd.daemon.http_settings import HostNames, Http
-from slacerd.daemon.settings import ControlPort, Daemon, Logs, Network
+from slacerd.daemon.groups import SERVICE_GROUPS
+from slacerd.daemon.settings import Logs
 
 
-@with_settings(
-    Daemon,
-    Network,
-    ControlPort,
-    Http,
-    HostNames,
-    *GROUPS,
-    Logs,
-    without=["wait_for_daemon"],
-    report_others=True,
-)
+@with_settings(*SERVICE_GROUPS, Logs, without=["wait_for_daemon"], report_others=True)
 def run(given: dict[str, Any], warnings: list[str]) -> None:
     """Run a peer until it is stopped with Ctrl-C, SIGTERM or `slacerd leave`.
 

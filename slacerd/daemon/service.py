@@ -33,6 +33,7 @@ from slacerd.net.faults import Faults
 from slacerd.net.pack import Pack, open_pack
 from slacerd.net.port import Port
 from slacerd.net.seeds import keep_joined, resolve
+from slacerd.net.twins import watch_for_twins
 from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
@@ -110,6 +111,8 @@ class Service:
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
                 if saved:
                     tasks.start_soon(saved.keep)
+                    # Only a stored identity can be copied.
+                    tasks.start_soon(watch_for_twins, pack, self._settings.cycle)
                 log.info(
                     "started",
                     id=pack.peers[0].node.me.id,

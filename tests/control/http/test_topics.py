@@ -15,6 +15,7 @@ from urllib.parse import quote
 
 import pytest
 
+from slacerd import open_peer
 from slacerd.endpoint import Endpoint
 from tests.control.http.web import ask, blocks, call, events, opened
 from tests.docs.pages import ROOT, code
@@ -95,6 +96,16 @@ def test_a_message_posted_with_curl_arrives_at_another_daemon_as_the_line_of_sub
     assert event["data"] == json.loads(line.stdout)
     assert event["data"].items() >= {"origin": a.id, "topic": "curl", "text": TRICKY}.items()
     assert [m["id"] for m in b.call("messages", "curl", "start")["messages"]] == [posted["id"]]
+
+
+@pytest.mark.system
+async def test_a_message_posted_with_curl_arrives_at_an_embedded_peer(pair):
+    a, b = pair
+    embedded = open_peer(listen="127.0.0.1:0", join=b.address, apps=["pubsub"])
+    async with embedded as peer, peer.subscribe("inside") as messages:
+        with curl("--data-binary", TRICKY, f"http://{a.http}/v1/topics/inside"):
+            message = await messages.receive()
+    assert (message.origin, message.payload) == (a.id, TRICKY.encode())
 
 
 def test_a_stream_that_is_cut_and_resumed_misses_nothing_and_repeats_nothing(pair):
