@@ -17,6 +17,8 @@ x-rules: &rules
   SLACERD_CYCLE: ${CYCLE:-4}
   SLACERD_RULES: ${RULES:-paper}
   SLACERD_STRATEGY: defect
+  # `paper` peers make some thirty handshakes in each cycle, and those of wire 2 cost more.
+  SLACERD_MAX_WIRE: ${WIRE:-1}
 
 services:
   seed:
@@ -46,6 +48,8 @@ services:
     <<: *slacerd
     depends_on: [seed]
     command: collect --join seed --dashboard 0.0.0.0:7473
+    environment:
+      SLACERD_MAX_WIRE: ${WIRE:-1}
     healthcheck:
       test: [CMD, healthy, "7473"]
     ports:

@@ -34,7 +34,7 @@ BURST = 50
 MAX_GROWTH = 20e6  # Bytes.
 # Peers that drop no link of their own accord, so a friend that is lost was lost to the flood.
 SETTLED = ("--rules", "steady", "--restlessness", 0, "--w", 0, "--m", 0, "--mr", 0)
-_IP_PKTINFO = 8
+IP_PKTINFO = 8
 
 
 class Flood:
@@ -64,15 +64,15 @@ class Flood:
         for make in self._rng.choices(makers, k=BURST - 6):
             self.sent[make.__name__.replace("_", " ")] += 1
             source = b"\x7f\1" + self._rng.randbytes(2)
-            origin = (socket.IPPROTO_IP, _IP_PKTINFO, struct.pack("i4s4x", 0, source))
+            origin = (socket.IPPROTO_IP, IP_PKTINFO, struct.pack("i4s4x", 0, source))
             self._out.sendmsg([make()], [origin], 0, self._target)
 
     def junk(self) -> bytes:
         return self._rng.randbytes(self._rng.randrange(1500))
 
     def plausible_junk(self) -> bytes:
-        size = self._rng.choice([24, 68, 100, self._rng.randrange(1199)])
-        return bytes([1, self._rng.randint(1, 4)]) + self._rng.randbytes(size)
+        size = self._rng.choice([24, 40, 68, 100, 120, self._rng.randrange(1199)])
+        return bytes([self._rng.randint(1, 2), self._rng.randint(1, 5)]) + self._rng.randbytes(size)
 
     def hello(self) -> bytes:
         return second.hello(second.PUBLIC, self._rng.randbytes(8))
@@ -173,14 +173,19 @@ def measure(datagrams: int, connections: int, cycle: float) -> dict[str, Any]:
         }
 
 
-def main() -> None:
+def enter_namespace(module: str) -> None:
+    """Run that module again, in a network namespace that has only loopback."""
     if "--inside" not in sys.argv:
-        inside = [sys.executable, "-m", "bench.flood", "--inside", *sys.argv[1:]]
+        inside = [sys.executable, "-m", module, "--inside", *sys.argv[1:]]
         os.execvp("unshare", ["unshare", "--map-root-user", "--net", *inside])
     if subprocess.run(["ip", "-o", "address"], check=True, capture_output=True).stdout:
         sys.exit("this is not a new network namespace; leave out --inside")
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     allow_open_files()
+
+
+def main() -> None:
+    enter_namespace("bench.flood")
     result = measure(*((10_000, 100, 0.5) if "--quick" in sys.argv else (1_000_000, 1000, 1)))
     print(json.dumps(result))
     unharmed = result["friends_kept"] == result["friends"] and result["answers_query"]

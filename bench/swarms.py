@@ -19,6 +19,7 @@ from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.swarm.harness import BEHIND, Swarm, Worker
 from slacerd.lab.swarm.local import LocalSwarm, ProcessSwarm
 from slacerd.lab.swarm.pace import cores
+from slacerd.lab.swarm.settings import Harness
 
 GOAL = 0.98
 MAX_CYCLES = 100  # To reach it.
@@ -37,6 +38,7 @@ class Case:
     packed: bool = True
     cycle: float | None = None  # None for the one that `slacerd swarm` would pick.
     measured: int | None = None  # Cycles.
+    wire: int = Harness.wire
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,9 @@ def reached(readings: Sequence[Reading], peers: int) -> int | None:
 
 async def _measure(case: Case) -> Figures:
     empty = await _empty_workers() if case.packed else 0
-    plan = Plan.pick({"peers": case.peers, "rules": case.rules, "strategy": case.start})
+    plan = Plan.pick(
+        {"peers": case.peers, "rules": case.rules, "strategy": case.start, "wire": case.wire}
+    )
     swarm = (LocalSwarm if case.packed else ProcessSwarm)(plan, case.cycle, say)
     with Floor() as floor:
         async with swarm.running(), trio.open_nursery() as nursery:

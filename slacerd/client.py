@@ -72,6 +72,8 @@ class Link(TypedDict):
     id: str
     address: str
     held: NotRequired[str]  # In `links` and `status`: "chosen", "proven" or "new".
+    path: NotRequired[str]  # There too: "direct" or "relayed".
+    wire: NotRequired[int]  # And the version of the wire protocol, 1 or 2.
 
 
 class Status(TypedDict):

@@ -54,7 +54,8 @@ def query(
     if overlay and not overlay.isprintable():
         raise InputError(f"--overlay must be an application's name, not {overlay!r:.80}")
     endpoint = Endpoint.parse(address, PEER_PORT, "127.0.0.1")
-    state = trio.run(get_state, endpoint, overlay or "", Network.pick(given).keys())
+    network = Network.pick(given)
+    state = trio.run(get_state, endpoint, overlay or "", network.keys(), network.wires())
     print(json.dumps(state) if as_json else _show(state))
 
 
@@ -96,7 +97,12 @@ def leave(given: dict[str, Any], as_json: AsJson = False) -> None:
 
 
 def _lines(links: Sequence[Mapping[str, Any]]) -> list[str]:
-    return [printable(f"{link['id']}  {link['address']}") for link in links]
+    # Neither `query` nor a daemon of release 0.1 gives the path and the wire.
+    ways = [f"  {link['path']}, wire {link['wire']}" if "wire" in link else "" for link in links]
+    return [
+        printable(f"{link['id']}  {link['address']}{way}")
+        for link, way in zip(links, ways, strict=True)
+    ]
 
 
 def _show(state: Mapping[str, Any]) -> str:

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from slacerd.lab.experiment.world import World
 
 
-@with_settings(Experiment, Harness, Live, HostNames, *GROUPS, Network, without=["join"])
+@with_settings(
+    Experiment, Harness, Live, HostNames, *GROUPS, Network, without=["join", "min_wire", "max_wire"]
+)
 def swarm(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
     from slacerd.lab.swarm.docker.backend import DockerSwarm
@@ -67,7 +69,9 @@ def collect(given: dict[str, Any], warnings: list[str], as_json: AsJson = False)
     network, watch, live = Network.pick(given), Watch.pick(given), Live.pick(given)
     if not network.join:
         raise InputError("there is no peer to start from; add --join HOST:PORT")
-    world = Watched(network.seeds(), network.keys(), watch.overlay, live.cycle, _say)
+    world = Watched(
+        network.seeds(), network.keys(), watch.overlay, live.cycle, _say, network.wires()
+    )
     _perform(
         Plan(watch, [], Scenario(), given), world, warnings, as_json, live.dashboard_endpoint()
     )

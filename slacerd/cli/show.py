@@ -60,6 +60,8 @@ def show_summary(summary: Mapping[str, Any]) -> str:
     rows.append(("cycles", str(summary["cycles"])))
     if summary["reached_cycle"] is not None:
         rows.append(("goal reached in cycle", str(summary["reached_cycle"])))
+    if "wire" in summary:
+        rows.append(("wire", str(summary["wire"])))
     if "spread" in summary:
         taken = f"{summary['answered']:,} of {summary['asked']:,}"
         rows.append(

@@ -54,7 +54,7 @@ class Control:
             "strategy": found.strategy,
             "cooperative": found.cooperative,
             "utility": found.utility.value,
-            "links": describe_friends(found),
+            "links": self.links(overlay, peer),
             "refused": describe_refused(found),
             "rules": found.rules.rules,
             "copies": found.copies,
@@ -80,7 +80,11 @@ class Control:
         }
 
     def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, Any]]:
-        return describe_friends(self._overlay(overlay, peer))
+        rows, envelope = describe_friends(self._overlay(overlay, peer)), self._peer(peer).envelope
+        return [
+            row | {"path": "direct", "wire": envelope.wire_of(bytes.fromhex(row["id"]))}
+            for row in rows
+        ]
 
     def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
         return self._overlay(overlay, peer).strategy

@@ -158,7 +158,9 @@ class Service:
             host = port.local.host  # So a name is looked up once.
             claimed = public + number - first if public else port.local.port
             claim = advertised + claimed.to_bytes(2)
-            credentials = Credentials(identity, self._keys, claim, os.urandom)
+            credentials = Credentials(
+                identity, self._keys, claim, os.urandom, self._network.wires()
+            )
             peer = await pack.launch(
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
             )

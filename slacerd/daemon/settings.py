@@ -32,6 +32,29 @@ class Network(Settings):
         section="first",
     )
 
+    min_wire: int = setting(
+        1,
+        "The oldest wire protocol to speak. 2 shuts out release 0.1, and its weaker handshake.",
+        metavar="1|2",
+        low=1,
+        high=2,
+    )
+    max_wire: int = setting(
+        2,
+        "The newest wire protocol to speak. 1 makes handshakes cheaper, for experiments.",
+        metavar="1|2",
+        low=1,
+        high=2,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_wire > self.max_wire:
+            raise InputError("--min-wire 2 and --max-wire 1 leave no wire; remove one of the two")
+
+    def wires(self) -> tuple[int, ...]:
+        return tuple(range(self.min_wire, self.max_wire + 1))
+
     def seeds(self) -> list[Endpoint]:
         seeds = [endpoint_of("join", text, PEER_PORT, "127.0.0.1") for text in self.join]
         for seed in seeds:

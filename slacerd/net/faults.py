@@ -43,7 +43,7 @@ class Faults:
         if port.streams is not None and port.streams.blocked:
             found.append(f"TCP {blocked}; large messages are lost")
         failed = any(outcome.state in FAILED for outcome in self.seeds.values())
-        if (failed or peer.stats.timeouts) and not peer.node.newscast.peers():
+        if (failed or peer.stats.timeouts) and not peer.node.known():
             found.append("no other peer answers; check --join, the firewall and the network key")
         lately = time.monotonic() - port.failed_to_leave < LATELY * peer.node.cycle
         if lately and port.local.is_loopback:

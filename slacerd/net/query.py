@@ -13,12 +13,15 @@ from slacerd.net.visitor import Answered, Visitor, open_visitor
 from slacerd.protocol.address import Contact, unpack_address
 from slacerd.protocol.messages import MAX_NAME, GetState, NoOverlay, State
 from slacerd.text import suggestion
+from slacerd.wire.credentials import WIRES
 
 TIMEOUT = 1.5  # Seconds, for each of two tries.
 MAX_ADDRESSES = 8
 
 
-async def get_state(endpoint: Endpoint, overlay: str, keys: Sequence[bytes]) -> dict[str, Any]:
+async def get_state(
+    endpoint: Endpoint, overlay: str, keys: Sequence[bytes], wires: tuple[int, ...] = WIRES
+) -> dict[str, Any]:
     if len(overlay) > MAX_NAME:
         raise InputError(f"--overlay has at most {MAX_NAME} characters")
     endpoint = endpoint.nearby  # It may have been copied from --listen.
@@ -31,13 +34,15 @@ async def get_state(endpoint: Endpoint, overlay: str, keys: Sequence[bytes]) -> 
     if not addresses:
         raise InputError(f"{endpoint} cannot be a peer's address; give the peer's host and port")
 
-    async with open_visitor(keys, TIMEOUT) as visitor:
+    async with open_visitor(keys, TIMEOUT, wires=wires) as visitor:
         heard = await _first_answer(visitor, addresses[:MAX_ADDRESSES], overlay)
     if heard and isinstance(heard.answer, NoOverlay):
         hint = suggestion(overlay, heard.answer.overlays)
         raise SlacerdError(f"the peer at {endpoint} has no overlay {overlay!r}; {hint}")
     if not heard or not isinstance(state := heard.answer, State):
         key = "that it has this key" if keys else "whether it needs --network-key-file"
+        if wires != WIRES:
+            key += f", and that it speaks wire {wires[0]}"
         raise SlacerdError(f"no answer from {endpoint}; check that a peer listens there, and {key}")
     return {
         "id": heard.peer.id.hex(),

@@ -10,14 +10,28 @@ import pytest
 from tests.support import Process
 
 
-@pytest.mark.system
-def test_a_flood_of_junk_costs_no_friend():
+def run_isolated(module):
     isolated = ["unshare", "--map-root-user", "--net", "true"]
     if not (shutil.which("ip") and shutil.which("unshare")) or subprocess.call(isolated):
         pytest.skip("needs ip, and the right to make a network namespace")
-    with Process("--quick", command=(sys.executable, "-m", "bench.flood")) as flood:
+    with Process("--quick", command=(sys.executable, "-m", module)) as flood:
         flood.wait()
-        result = json.loads(flood.stdout)
+        assert flood.stdout, flood.stderr
+        return json.loads(flood.stdout)
+
+
+@pytest.mark.system
+def test_a_flood_of_greetings_from_forged_addresses_costs_no_friend_and_bars_no_newcomer():
+    result = run_isolated("bench.greetings")  # It ends only once the newcomer has its link.
+    assert result["cookies"] >= 0.9 * result["inits"] >= 27_000
+    assert result["friends_kept"] == result["friends"] > 0
+    assert 0 < result["bytes_out"] <= result["bytes_in"]
+    assert "internal_error" not in result["drops"]
+
+
+@pytest.mark.system
+def test_a_flood_of_junk_costs_no_friend():
+    result = run_isolated("bench.flood")
     assert result["received"] >= result["datagrams"] * 0.9 >= 9000
     assert result["friends_kept"] == result["friends"] > 0
     assert result["answers_query"]

@@ -65,7 +65,10 @@ def test_a_daemon_that_comes_back_on_another_host_is_known_there_alone(tmp_path)
         first.stop(9)
         new.start("--data-dir", tmp_path)
         moved = [{"id": first.id, "address": f"{new.address}:7470"}]
-        eventually(lambda: (status := a.status())["known"] == status["links"] == moved)
+        eventually(lambda: a.status()["known"] == moved)
+        eventually(
+            lambda: [link["address"] for link in a.status()["links"]] == [moved[0]["address"]]
+        )
 
 
 def test_the_control_port_is_closed_to_other_hosts_by_default():

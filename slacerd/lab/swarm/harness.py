@@ -23,6 +23,7 @@ from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.experiment.world import PEER_EVENTS, World, has_quorum
 from slacerd.lab.swarm.collector import Collector, patience
 from slacerd.lab.swarm.pace import LOAD, Governor, cores, pick_cycle
+from slacerd.lab.swarm.settings import Harness
 from slacerd.net.clock import Clock
 from slacerd.net.port import allow_open_files
 from slacerd.net.visitor import open_visitor
@@ -81,7 +82,8 @@ class Swarm(World):
         self, plan: Plan, processes: int, cycle: float | None, say: Callable[[str], None]
     ) -> None:
         self.workers: list[Worker] = []
-        self.cycle = cycle or pick_cycle(plan.experiment.peers, processes)
+        self.wire = Harness.pick(plan.given).wire
+        self.cycle = cycle or pick_cycle(plan.experiment.peers, processes, self.wire)
         self._plan = plan
         self._say = say
         self._keys = Network.pick(plan.given).keys()
@@ -111,16 +113,17 @@ class Swarm(World):
     # The world.
 
     def describe(self) -> Mapping[str, Any]:
-        return {"backend": self.backend, "cycle": self.cycle}
+        return {"backend": self.backend, "cycle": self.cycle, "wire": self.wire}
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         allow_open_files()
         self._say(
-            f"starting {self._plan.experiment.peers:,} peers, with a cycle of {self.cycle:g} s"
+            f"starting {self._plan.experiment.peers:,} peers, with a cycle of {self.cycle:g} s, "
+            f"on wire {self.wire}"
         )
-        timeout = patience(self.cycle)
-        async with self._open(), open_visitor(self._keys, timeout, self.visitor_host) as visitor:
+        visiting = open_visitor(self._keys, patience(self.cycle), self.visitor_host, (self.wire,))
+        async with self._open(), visiting as visitor:
             for role, count in self._plan.census.items():
                 await self._spawn(count, role, founding=True)
             peers = self._peers()
@@ -144,6 +147,7 @@ class Swarm(World):
                 await self._set_pace(min(2 * self._seconds, MAX_CYCLE))
         if cheats := [p for w in self.workers for p, role in w.members.items() if role != "honest"]:
             snapshot.extra["hostile_samples"] = await self._share_of_samples(cheats)
+        snapshot.extra["wire"] = self.wire
         if (lag := snapshot.extra["lag"]) > BEHIND:
             self._warn(f"timers fire {lag:.0%} of a cycle late")
         elif not has_quorum(snapshot):

@@ -38,6 +38,13 @@ class Harness(Settings):
         metavar="NAME",
         choices=("local", "processes", "docker"),
     )
+    wire: int = setting(
+        1,
+        "The wire protocol. Wire 2's handshakes cost more, and `paper` peers make many.",
+        metavar="1|2",
+        low=1,
+        high=2,
+    )
     per_container: int | None = setting(
         None,
         "Peers in each container. Default: a tenth of them, but at most 100.",

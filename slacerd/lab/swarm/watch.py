@@ -23,6 +23,7 @@ from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.newscast import overlay_mask
 from slacerd.text import suggestion
+from slacerd.wire.credentials import WIRES
 
 # A peer is in some twenty caches, so reading a fifth of them finds nearly every newcomer.
 CRAWLED = 0.2
@@ -42,9 +43,11 @@ class Watched(World):
         overlay: str | None,
         cycle: float | None,
         say: Callable[[str], None],
+        wires: tuple[int, ...] = WIRES,
     ) -> None:
         self._seeds = seeds
         self._keys = keys
+        self._wires = wires
         self._overlay = overlay or ""
         self._cycle = cycle
         self._say = say
@@ -60,7 +63,7 @@ class Watched(World):
         record = await self._first_record()
         self._overlay = record.overlay
         cycle = self._cycle = self._cycle or min(max(record.cycle / 1000, MIN_CYCLE), MAX_CYCLE)
-        async with open_visitor(self._keys, patience(cycle)) as self._visitor:
+        async with open_visitor(self._keys, patience(cycle), wires=self._wires) as self._visitor:
             await self._crawl(share=1, rest=patience(cycle))
             self._say(f"found {len(self._members):,} peers, with a cycle of {cycle:g} s")
             self._collector = Collector(self._visitor, self._overlay, cycle)
@@ -84,7 +87,7 @@ class Watched(World):
     async def _first_record(self) -> m.Recorded:
         """Any seed's, which names its overlay and its cycle."""
         with trio.move_on_after(WAIT_FOR_SEED):
-            async with open_visitor(self._keys, timeout=1.0) as visitor:
+            async with open_visitor(self._keys, timeout=1.0, wires=self._wires) as visitor:
                 if not (record := await self._ask_seeds(visitor)):
                     self._say(f"waiting up to {WAIT_FOR_SEED:g} s for a seed to answer")
                 while not record:

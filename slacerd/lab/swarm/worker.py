@@ -19,6 +19,7 @@ from slacerd.endpoint import Endpoint
 from slacerd.lab.cheats import ROLES
 from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.experiment.world import ACQUAINTANCES
+from slacerd.lab.swarm.settings import Harness
 from slacerd.net.pack import Pack, open_pack
 from slacerd.net.port import Port, allow_open_files
 from slacerd.protocol.address import ID_SIZE, Contact
@@ -65,6 +66,7 @@ class WorkerPeers:
         paths = given.pop("paths")
         self._plan = Plan.pick(given | {name: Path(path) for name, path in paths.items()})
         self._cycle, self._rng, self._keys = cycle, Random(seed), keys
+        self._wires = (given.get("wire", Harness.wire),)
 
     async def spawn(self, count: int, role: str, founding: bool) -> list[tuple[bytes, int]]:
         """Each new peer's id and port."""
@@ -73,7 +75,8 @@ class WorkerPeers:
         for _ in range(count):
             port = Port(Endpoint(self._host, 0))
             identity = Identity(os.urandom(32))
-            credentials = Credentials(identity, self._keys, port.local.port.to_bytes(2), os.urandom)
+            claim = port.local.port.to_bytes(2)
+            credentials = Credentials(identity, self._keys, claim, os.urandom, self._wires)
             await self._pack.launch(
                 port,
                 credentials,
