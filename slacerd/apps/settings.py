@@ -10,6 +10,7 @@ MAX_HOPS = 7
 # an experiment about as cheap as one with the dilemma.
 BUDGET, WORKLOAD_BUDGET = 1000, 40
 PUBLISH_PATIENCE = 10.0  # Seconds for which `publish` waits for the network to take messages.
+DIRECT_PATIENCE = 20.0  # Seconds for which it then waits for one peer's receipt.
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from slacerd.apps.pubsub.direct.formats import check_id
 from slacerd.apps.pubsub.formats import MAX_MESSAGE, check_topic
 from slacerd.cli.ask import Index, connect
 from slacerd.cli.options import AsJson, with_settings
@@ -38,6 +39,8 @@ def publish(
 ) -> None:
     """Send a message to every peer's subscribers of a topic, and print its id."""
     check_topic(topic)
+    if to is not None:
+        check_id(to)
     payload = sys.stdin.buffer.read(MAX_MESSAGE + 1) if message == "-" else os.fsencode(message)
     if len(payload) > MAX_MESSAGE:
         raise InputError(f"a message holds at most {MAX_MESSAGE:,} bytes; split it")

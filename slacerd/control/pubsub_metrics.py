@@ -19,6 +19,13 @@ COUNTERS = {
     "bytes_received": ("received_bytes", "Bytes received, announcements included."),
     "bytes_sent": ("sent_bytes", "Bytes sent, announcements included."),
     "free_riders": ("free_riders", "Friends dropped for not passing messages on."),
+    "letters_acknowledged": ("direct_acknowledged", "Own messages to one peer that arrived."),
+    "letters_failed": ("direct_failed", "Own messages to one peer that ended in an error."),
+    "letters_delivered": ("direct_delivered", "Messages to this peer alone that were delivered."),
+    "letters_broadcast": ("direct_broadcasts", "Own messages to one peer that no route carried."),
+    "letter_timeouts": ("direct_timeouts", "Tries of a route that brought no receipt in time."),
+    "searches": ("direct_searches", "Broadcasts made to find routes."),
+    "relayed": ("direct_relayed", "Packets passed on along others' routes."),
 }
 GAUGES = {
     "stored_bytes": (lambda app: app.store.bytes, "Memory that a peer's kept messages take."),

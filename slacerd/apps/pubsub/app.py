@@ -12,6 +12,10 @@ import trio
 
 from slacerd.apps.pubsub import formats
 from slacerd.apps.pubsub.context import Context
+from slacerd.apps.pubsub.direct import formats as direct
+from slacerd.apps.pubsub.direct.courier import Courier
+from slacerd.apps.pubsub.direct.outbox import Letter
+from slacerd.apps.pubsub.direct.waiting import send_and_wait
 from slacerd.apps.pubsub.feed import Batch, Feed, check_wait
 from slacerd.apps.pubsub.formats import PLAIN, Malformed, Message
 from slacerd.apps.pubsub.friends import Friend, Friends
@@ -55,6 +59,9 @@ class PubSub(Application):
         self.relay = relay = Relay(
             self.context, prefix, chosen.pubsub_rate, self._accepts, self._deliver, self._lose
         )
+        self.courier = Courier(
+            self.context, self.name, chosen.pubsub_rate, self.feed, self._allows, self._try_to_send
+        )
         # What is done with each kind of frame, of request and of delivered message.
         self.frames: dict[int, Callable[[Friend, bytes], None]] = {
             formats.PUSH: partial(relay.on_body, pushed=True),
@@ -66,13 +73,17 @@ class PubSub(Application):
             formats.UNFOLLOW: relay.tree.on_unfollow,
             formats.HEADS: relay.catch_up.on_heads,
             formats.LIST: relay.catch_up.on_list,
+            **{kind: partial(self.courier.on_packet, kind) for kind in direct.FRAMES},
         }
         self.requests: dict[int, Callable[[Friend, bytes], bytes | None]] = {
             formats.COMPARE: relay.catch_up.on_compare,
             formats.TEST: self._on_test,
             formats.CHECK: relay.conduct.answer_check,
         }
-        self.kinds: dict[int, Callable[[Held], None]] = {PLAIN: self._to_subscribers}
+        self.kinds: dict[int, Callable[[Held], None]] = {
+            PLAIN: self._to_subscribers,
+            **dict.fromkeys(direct.BROADCASTS, self.courier.on_broadcast),
+        }
         self._phase = host.rng.random() * tick  # Or friends would announce at the same moment.
         self._ticking = False
         self._turn = trio.StrictFIFOLock()
@@ -81,11 +92,14 @@ class PubSub(Application):
     # For programs.
 
     async def publish(self, topic: str, payload: bytes, to: str | None = None) -> str:
-        """Returns the message's id. It waits for the network, and raises Busy if that is stuck."""
+        """Returns the message's id. It waits for the network, and raises Busy if that is stuck.
+
+        With `to`, it returns once that peer has the message, or else raises Undelivered.
+        """
         formats.check_topic(topic)
         payload = formats.check_payload(payload)
         if to is not None:
-            raise SlacerdError("this peer cannot send to one id; leave out --to")
+            return await send_and_wait(self.courier, self.send_nowait, topic, payload, to)
         outlet = self.relay.outlet
         async with self._turn:
             with trio.move_on_after(PUBLISH_PATIENCE):
@@ -97,6 +111,18 @@ class PubSub(Application):
         """Returns the message's id, or raises Busy."""
         formats.check_topic(topic)
         return self.broadcast(PLAIN, topic, formats.check_payload(payload)).id.hex()
+
+    def send_nowait(
+        self, topic: str, payload: bytes, to: str, then: Callable[[Letter], object] | None = None
+    ) -> Letter:
+        """Start a message to one peer, or raise Busy. `then` is called when it has ended."""
+        formats.check_topic(topic)
+        payload, id = formats.check_payload(payload), self.courier.check(to)
+        if obstacle := self.courier.outbox.obstacle(id):
+            raise Busy(f"not sent: {obstacle}; send it again later")
+        letter = self.courier.post(id, topic, payload, then)
+        self.flush()
+        return letter
 
     async def messages(self, topic: str, cursor: str | None = None, wait: float = 0) -> Batch:
         """The topic's messages after the cursor. If there are none, waits so many seconds."""
@@ -131,6 +157,12 @@ class PubSub(Application):
         self.relay.keep(held, now)
         self.flush()
         return held
+
+    def _try_to_send(self, kind: int, payload: bytes) -> bytes | None:
+        try:
+            return self.broadcast(kind, "", payload).id
+        except Busy:
+            return None
 
     # From the engine.
 
@@ -180,6 +212,7 @@ class PubSub(Application):
         relay, now = self.relay, self.host.now
         relay.outlet.new_cycle(now)
         self.store.expire(now)
+        self.courier.inbox.expire(now)
         relay.catch_up.new_cycle()
         relay.conduct.new_cycle()
         idle = self.context.passing_on and not relay.conduct.judged
@@ -201,6 +234,7 @@ class PubSub(Application):
         else:
             friend = self.friends.by_id[change.friend.id]
             self.relay.tree.forget(friend)
+            self.courier.gate.forget(friend)
             self.friends.remove(friend)
 
     def _on_test(self, friend: Friend, data: bytes) -> bytes:
@@ -229,8 +263,11 @@ class PubSub(Application):
     # Towards subscribers.
 
     def _accepts(self, held: Held) -> bool:
+        return self.accept is None or held.kind != PLAIN or self._allows(held.message())
+
+    def _allows(self, message: Message) -> bool:
         try:
-            if self.accept is None or held.kind != PLAIN or self.accept(held.message()):
+            if self.accept is None or self.accept(message):
                 return True
         except Exception as error:
             # Raised later, it is logged like any application's fault, and cuts no work short.

@@ -14,5 +14,13 @@ class Stats:
     bytes_received: int = 0  # Of all notes, requests and replies.
     bytes_sent: int = 0
     free_riders: int = 0  # Friends dropped for not passing messages on.
+    # Messages to one peer, which the counts of messages above leave out.
+    letters_acknowledged: int = 0
+    letters_failed: int = 0
+    letters_delivered: int = 0
+    letters_broadcast: int = 0  # Because no route carried them.
+    letter_timeouts: int = 0
+    searches: int = 0
+    relayed: int = 0  # Others' letters and answers.
     # By reason. Every reason is a literal in the source, which bounds the table.
     drops: Counter[str] = field(default_factory=Counter)

@@ -1,0 +1,1 @@
+"""Messages to one peer, called letters here. docs/direct.md describes the protocol."""
