@@ -5,7 +5,7 @@
 - Where groups are fewer than seats, the spare seats go to their other members.
 - Each overlay has a table, so that a rare one finds its own kind. One more table takes anybody.
 - A peer is seated only once it has answered, in the group that its answer proves. One that stops
-  answering goes, and is tried again now and then.
+  answering goes, and is tried again now and then. One that ends a link gives way to the next.
 - Candidates come from what seated peers answer to our own questions, and from those who call.
   Each seated group is as likely to name the next one, and all callers together count as one group.
 """
@@ -26,11 +26,11 @@ ANYBODY = 0  # The mask that every peer matches.
 
 SEATS = 32  # In each table.
 RANK_LIFE = 4 * SEATS  # Cycles, so that about one seat in a table changes every four.
-TRIALS, EAGER_TRIALS = 2, 4  # Candidates asked in a cycle: as a rule, and with few seats taken.
+TRIALS, EAGER_TRIALS = 2, 4  # Candidates asked in a cycle: as a rule, and while seats are free.
 MAX_OFFERS = 4  # Candidates kept from one answer, and from among the callers.
 MAX_MISSES = 3  # Unanswered questions in a row.
 MAX_LOST = 32
-MAX_MISTAKEN = 1024
+MAX_PASSED_OVER = 1024
 RETRY = 0.1  # Chance, each cycle, of trying a peer that was lost or was known before the start.
 
 Suits = Callable[[Contact, bytes], bool]  # Takes a peer and its group.
@@ -110,7 +110,7 @@ class Sampler:
         self._max_age = MAX_AGE * cycle
         self._ranks: dict[bytes, int] = {}  # Those worked out in this cycle.
         self._callers: list[_Candidate] = []
-        self._mistaken: dict[tuple[bytes, int], None] = {}  # Ids, with a mask that misled us.
+        self._passed_over: dict[tuple[bytes, int], None] = {}  # Ids, each with a table's mask.
         self._cycle = self._calls = 0
         self._trials = EAGER_TRIALS
         self._checked = False
@@ -170,9 +170,10 @@ class Sampler:
         self._cycle += 1
         self._ranks.clear()
         if self._cycle % RANK_LIFE == 0:
-            self._mistaken.clear()  # A peer may have restarted with that overlay.
+            self._passed_over.clear()
         self._calls, self._checked = 0, False
-        self._trials = TRIALS if len(self.seats) >= SEATS // 2 else EAGER_TRIALS
+        full = all(table.size == SEATS for table in self._tables.values())
+        self._trials = TRIALS if full else EAGER_TRIALS
         for table in self._tables.values():
             table.rank_again()
             if self._cycle % 4 == 0 and table.size == SEATS > len(table.groups):
@@ -256,11 +257,16 @@ class Sampler:
                 if len(self.lost) > MAX_LOST:
                     del self.lost[self._rng.choice(list(self.lost))]
 
-    def mistaken(self, peer: Contact, overlays: int) -> None:
-        """It does not run that overlay, though its mask, which is a Bloom filter, says so."""
-        self._mistaken[peer.id, overlays] = None
-        if len(self._mistaken) > MAX_MISTAKEN:
-            del self._mistaken[next(iter(self._mistaken))]
+    def turned_us_out(self, peer: Contact, overlays: int) -> None:
+        """It ended a link. Unless groups are few, another makes better use of its seat."""
+        if peer.id in self.seats and len(self._tables[overlays].groups) > SEATS // 2:
+            self.pass_over(peer, overlays)
+
+    def pass_over(self, peer: Contact, overlays: int) -> None:
+        """Keep it out of that overlay's table for a time, whatever its mask says."""
+        self._passed_over[peer.id, overlays] = None
+        if len(self._passed_over) > MAX_PASSED_OVER:
+            del self._passed_over[next(iter(self._passed_over))]
         if seat := self.seats.get(peer.id):
             self._tables[overlays].remove(seat)
             self._release(seat)
@@ -282,7 +288,7 @@ class Sampler:
         return [t for mask, t in tables if t.wants(group) and self._runs(id, overlays, mask)]
 
     def _runs(self, id: bytes, overlays: int, mask: int) -> bool:
-        return overlays & mask == mask and (id, mask) not in self._mistaken
+        return overlays & mask == mask and (id, mask) not in self._passed_over
 
     def _release(self, seat: Seat) -> None:
         if not any(seat in table for table in self._tables.values()):

@@ -179,7 +179,7 @@ class SteadyOverlay(Overlay):
         if answer is None:
             self._sampler.missed(peer)
         else:
-            self._sampler.mistaken(peer, self._mask)
+            self._sampler.pass_over(peer, self._mask)
 
     # Links that this peer makes.
 
@@ -190,7 +190,7 @@ class SteadyOverlay(Overlay):
             return
         if (must_pick := trust.must_pick) or trust.short:
             self._searches += 1
-            self._pick(friends_too=must_pick)
+            self._pick(friends_too=must_pick and trust.short)
 
     def _pick(self, friends_too: bool) -> None:
         peer = self._sampler.random_peer(self._mask, partial(self._may_pick, friends_too))
@@ -206,7 +206,7 @@ class SteadyOverlay(Overlay):
         if peer.id in self.links.held:
             return friends_too and not self.trust.is_chosen(peer.id)
         fresh = peer.id not in self._asked
-        return fresh and self._is_welcome(peer, group) and self.trust.has_room_for(group)
+        return fresh and self._is_welcome(peer, group) and self.trust.may_pick(group)
 
     def _approach(self, peer: Contact, picked: bool = False) -> None:
         if peer.id not in self.links.held and peer.id not in self._asked and peer.id != self.me.id:
@@ -322,6 +322,7 @@ class SteadyOverlay(Overlay):
             self.trust.bonds[peer.id] = Bond(self._node.group(peer), self.trust.cycle)
         elif (bond := self.trust.bonds.pop(peer.id, None)) and self.cooperative:
             self._asked[peer.id] = self.trust.cycle
+            self._sampler.turned_us_out(peer, self._mask)
             if bond.proven or self.trust.cycle - bond.since >= OLD_FRIEND:
                 self._former.add(peer)
         super()._link_changed(peer, linked)

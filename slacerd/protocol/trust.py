@@ -6,13 +6,13 @@ The counts are for a view of 20, and scale with it.
   eight are still friends. These are its *chosen* links. Older picks stop counting, or friends that
   never leave, as an attacker's do not, would in time be all of them.
 - It also picks while it is *short* of friends, with fewer than twelve, and now and then however
-  content it is.
+  content it is. Unless it is short, it does not pick a group that has asked it for a link.
 - A friend is *proven* after three good interactions. Until it has had them, it is served first.
 - A full view never gives up a chosen link or one of its eight oldest. It gives up a group's second
-  friend first, then an unproven link, and then the oldest of its four newest. So a newcomer always
-  finds room, and a crowd of strangers only pushes out its own members.
-- A host group may introduce itself once in 100 cycles, unless the peer is short of friends. A
-  former friend that never refused is exempt.
+  friend first, then an unproven link, and then the oldest of its six newest. So a newcomer always
+  finds room, and a crowd of strangers pushes out its own members.
+- A host group may introduce itself once in 100 cycles, and only the first time may it push another
+  out. That does not hold while the peer is short, or for a former friend that never refused.
 - A host group has one friend. Each cycle for which the peer stays short allows it one more.
 """
 
@@ -46,19 +46,19 @@ class Trust:
         # Each chosen link takes a place at its other end too, so half a view is the most.
         self.few = min(max(2, view_size // 5), max(1, view_size // 2))
         self._least_chosen = max(self.few, view_size * 3 // 10)
+        self._door = self._least_chosen  # The newest links, which make room for strangers.
         self._size = view_size
         self._enough = max(1, view_size * 3 // 5)
         self._elders = view_size * 2 // 5
-        self._picks: deque[bytes] = deque(maxlen=max(self.few, view_size * 2 // 5))
+        self._first_picks = max(self.few, view_size * 2 // 5)
+        # Without slack, each lost link would cause two picks, and a small view would never settle.
+        self._picks: deque[bytes] = deque(maxlen=max(self._first_picks, self._least_chosen + 2))
         self._introduced: dict[bytes, int] = {}  # The cycle, by group. The oldest first.
         self._short_for = 0
 
     def new_cycle(self) -> None:
         self.cycle += 1
         self._short_for = self._short_for + 1 if self.short else 0
-        oldest = self.cycle - INTRODUCTION_GAP
-        while self._introduced and next(iter(self._introduced.values())) <= oldest:
-            del self._introduced[next(iter(self._introduced))]
 
     @property
     def short(self) -> bool:
@@ -88,7 +88,10 @@ class Trust:
     @property
     def must_pick(self) -> bool:
         chosen = sum(id in self.bonds for id in self._picks)
-        return chosen < self._least_chosen or len(self._picks) != self._picks.maxlen
+        return chosen < self._least_chosen or len(self._picks) < self._first_picks
+
+    def may_pick(self, group: bytes) -> bool:
+        return self.has_room_for(group) and (self.short or group not in self._introduced)
 
     def is_chosen(self, id: bytes) -> bool:
         return id in self._picks and id in self.bonds
@@ -109,7 +112,10 @@ class Trust:
         return sum(bond.group == group for bond in self.bonds.values()) < allowed
 
     def may_introduce(self, group: bytes) -> bool:
-        return self.short or group not in self._introduced
+        last = self._introduced.get(group)
+        if last is None or self.short:
+            return True
+        return self.cycle - last >= INTRODUCTION_GAP and not self.full
 
     def introduce(self, group: bytes) -> None:
         self._introduced.pop(group, None)
@@ -127,6 +133,6 @@ class Trust:
                 elif age >= self._elders:
                     others.append(id)
             groups.add(bond.group)
-        newest, older = others[-self.few :], others[: -self.few]
+        newest, older = others[-self._door :], others[: -self._door]
         unproven = [id for id in (*newest, *reversed(older)) if not self.bonds[id].proven]
         return next(iter(seconds[-1:] + unproven + newest), None)

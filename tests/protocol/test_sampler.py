@@ -5,7 +5,7 @@ from random import Random
 
 from slacerd.protocol.address import Contact
 from slacerd.protocol.groups import host_group
-from slacerd.protocol.sampler import MAX_MISSES, RANK_LIFE, SEATS, TRIALS, Sampler
+from slacerd.protocol.sampler import EAGER_TRIALS, MAX_MISSES, RANK_LIFE, SEATS, Sampler
 
 COMMON, RARE = 0b0011, 0b1100
 
@@ -101,7 +101,7 @@ def test_a_source_of_ghosts_gets_only_its_share_of_the_trials():
             for _ in range(1 if network else 10):
                 answer(one, peer(network), [peer(rng.randrange(99, 9999), network) for _ in "ab"])
         trials = [other for other in asked(one) if other.id not in one.seats]
-        assert len(trials) == TRIALS
+        assert len(trials) == EAGER_TRIALS
         tried.update(other.address[3] for other in trials)
     assert 0 < tried[0] < 0.1 * tried.total()
 
@@ -111,7 +111,7 @@ def test_a_rare_overlay_has_seats_of_its_own():
     for network in range(1000):
         answer(one, peer(network), overlays=COMMON if network % 200 else RARE)
     assert seated(one, RARE) == {peer(network) for network in range(0, 1000, 200)}
-    one.mistaken(peer(0), RARE)
+    one.pass_over(peer(0), RARE)
     answer(one, peer(0), overlays=RARE)
     assert peer(0) not in seated(one, RARE)
 
@@ -126,6 +126,15 @@ def test_a_silent_peer_is_not_drawn_then_loses_its_seat_and_is_still_tried_now_a
         one.missed(peer(0))
     assert peer(0).id not in one.seats
     assert 10 < sum(peer(0) in asked(one) for _ in range(300)) < 60
+
+
+def test_a_peer_that_ends_a_link_gives_up_its_seat_unless_groups_are_few():
+    for groups, stays in [(5, True), (SEATS, False)]:
+        one = sampler()
+        for network in range(groups):
+            answer(one, peer(network))
+        one.turned_us_out(peer(0), COMMON)
+        assert (peer(0) in seated(one)) == stays
 
 
 def test_seats_turn_over_slowly():

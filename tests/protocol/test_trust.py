@@ -63,13 +63,13 @@ def test_a_crowd_of_strangers_pushes_out_only_the_newest():
     i = steady()
     picked = [i.stranger(f"p{number}") for number in range(4)]
     i.run(3)
-    old = crowd(i, 12)
+    old = crowd(i, 10)
     i.run(5)
     for number in range(60):
         stranger = i.friend(f"s{number}")
         for _ in range(PROOF):
             i.hear(stranger, m.Request(1, "pd", 1, b"C"))
-    assert i.friends == {one.name for one in picked + old} | {"s56", "s57", "s58", "s59"}
+    assert i.friends == {one.name for one in picked + old} | {f"s{n}" for n in range(54, 60)}
 
 
 def test_a_full_view_gives_up_an_unproven_link_first():
@@ -104,6 +104,16 @@ def test_a_group_has_one_friend_and_one_introduction_in_a_hundred_cycles():
     assert reasons(i) == {"x2": "its group asked lately"}
     i.run(INTRODUCTION_GAP + 1)
     assert asks(i, second)
+
+
+def test_a_group_that_was_pushed_out_never_pushes_another_out():
+    i = steady()
+    friends = crowd(i, 21)
+    (pushed_out,) = [one for one in friends if one.name not in i.friends]
+    i.run(INTRODUCTION_GAP + 1)
+    assert not asks(i, pushed_out)
+    i.hear(friends[0], m.DropLink("pd", 2))
+    assert asks(i, pushed_out, version=2001)
 
 
 def test_a_peer_that_stays_short_takes_several_friends_from_one_group():
