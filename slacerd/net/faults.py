@@ -43,7 +43,8 @@ class Faults:
         if port.streams is not None and port.streams.blocked:
             found.append(f"TCP {blocked}; large messages are lost")
         failed = any(outcome.state in FAILED for outcome in self.seeds.values())
-        if (failed or peer.stats.timeouts) and not peer.node.known():
+        # The friends of a twin ignore this peer, and the fault below says why.
+        if (failed or peer.stats.timeouts) and not peer.node.known() and not peer.twins.found:
             found.append("no other peer answers; check --join, the firewall and the network key")
         lately = time.monotonic() - port.failed_to_leave < LATELY * peer.node.cycle
         if lately and port.local.is_loopback:
