@@ -19,6 +19,7 @@ from slacerd.lab.experiment.scenario import Scenario
 from slacerd.lab.sim.cycle.settings import CycleEngine, require_numba
 from slacerd.lab.sim.settings import EventEngine, Simulator
 from slacerd.lab.swarm.settings import Harness, Live, Watch
+from slacerd.lab.workload.settings import Workload
 from slacerd.settings import flag
 from slacerd.text import printable
 
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 
 
 @with_settings(
-    Experiment, Harness, Live, HostNames, *GROUPS, Network, without=["join", "min_wire", "max_wire"]
+    *(Experiment, Harness, Live, HostNames, *GROUPS, Workload, Network),
+    without=["join", "min_wire", "max_wire"],
 )
 def swarm(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Start real peers that all defect, and measure them as cooperation spreads."""
@@ -41,7 +43,7 @@ def swarm(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -
     _perform(plan, backend(plan, live.cycle, _say), warnings, as_json, live.dashboard_endpoint())
 
 
-@with_settings(Experiment, Simulator, *GROUPS, EventEngine, CycleEngine)
+@with_settings(Experiment, Simulator, *GROUPS, Workload, EventEngine, CycleEngine)
 def sim(given: dict[str, Any], warnings: list[str], as_json: AsJson = False) -> None:
     """Run the same experiment in virtual time. A seed fixes the whole result."""
     plan, engine = Plan.pick(given), Simulator.pick(given).engine

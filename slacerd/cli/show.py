@@ -1,6 +1,7 @@
 """Measures as plain text, for every command that ends with some."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
@@ -43,18 +44,45 @@ def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
     peers = f"{len(snapshot):,}"
     if extra.get("asked", len(snapshot)) != len(snapshot):
         peers += f" of {extra['asked']:,}"
+    delivery = "" if extra.get("delivery") is None else f"  delivery {_share(extra['delivery']):>7}"
     line = (
         f"cycle {snapshot.cycle:4.0f}  {bar}  cooperation {cooperation:6.1%}  "
-        f"CCP {figures['ccp']:.3f}  peers {peers}"
+        f"CCP {figures['ccp']:.3f}{delivery}  peers {peers}"
     )
     if "seconds" in extra:
         line += f"  {extra['seconds']:.3g} s a cycle"
     return line + "".join(f"\nevent: {label}" for label in extra.get("events", ()))
 
 
+def _share(share: float) -> str:
+    """Rounded down, so that 100 % means that nothing is missing."""
+    return f"{math.floor(round(share * 10_000, 6)) / 100:.2f}%"
+
+
+def _message_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if not summary["messages"]:
+        return [("messages", "none yet; try --until never, or a higher --message-rate")]
+    forms: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "messages": ("messages", "{:,}".format),
+        "delivery": ("delivery", _share),
+        "hostile_delivery": ("delivery to cheats", _share),
+        "bodies_per_delivery": ("bodies per delivery", "{:.3f}".format),
+        "bytes_per_delivery": ("bytes per delivery", "{:,.0f}".format),
+        "delay_median": ("median delay", "{:g} cycles".format),
+        "delay_p99": ("99th percentile delay", "{:g} cycles".format),
+    }
+    known = (key for key in forms if summary.get(key) is not None)
+    rows = [(forms[key][0], forms[key][1](summary[key])) for key in known]
+    if refused := summary["messages_refused"]:
+        rows.append(("not published", f"{refused:,}: over --pubsub-rate, or no friend took them"))
+    return rows
+
+
 def show_summary(summary: Mapping[str, Any]) -> str:
     samples = (key for key in ("hostile_samples", "dead_samples") if key in summary)
     rows = [(key.replace("_", " "), f"{summary[key]:.1%}") for key in samples]
+    if "messages" in summary:
+        rows += _message_rows(summary)
     if summary["utility"] is not None:
         rows.append(("mean utility", f"{summary['utility']:.3g}"))
     rows.append(("cycles", str(summary["cycles"])))

@@ -11,7 +11,7 @@ from typing import Any
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.node import Driver, Node
-from slacerd.protocol.overlay import Blueprint, Overlay
+from slacerd.protocol.overlay import Blueprint, Overlay, ParentNode
 from slacerd.protocol.rules import Rules
 from slacerd.protocol.slacer import Player
 
@@ -97,4 +97,43 @@ class Dodger(Liar):
         return super().state(token)
 
 
-CHEATS = (Boaster, Liar, Shifter, Dodger)
+class Freerider(Liar):
+    """A liar that keeps each friend for as long as it is served, and looks for more if short."""
+
+    role = "freerider"
+    PATIENCE = 5  # Cycles.
+
+    def __init__(self, node: ParentNode, blueprint: Blueprint) -> None:
+        self._unserved: dict[bytes, int] = {}  # Cycles, for each friend.
+        super().__init__(node, blueprint)
+
+    def credit(
+        self, payoff: float | None, peer: Contact | None = None, refused: bool = False
+    ) -> None:
+        if peer and not refused:
+            self._unserved.pop(peer.id, None)
+        super().credit(payoff, peer, refused)
+
+    def new_cycle(self) -> None:
+        self._unserved = {id: self._unserved.get(id, 0) + 1 for id in self.links.held}
+        for id, cycles in self._unserved.items():
+            if cycles > self.PATIENCE:
+                self.links.drop(id)
+        super().new_cycle()
+
+    @property
+    def _wanted(self) -> int:
+        return max(0, (self.rules.view_size + 1) // 2 - len(self.links.held))
+
+    def _restless(self) -> bool:
+        return self._wanted > 0
+
+    def _compare(self, j: Player, believed: bool) -> None:
+        known = (j.peer, *self.rng.sample(list(j.links), len(j.links)))
+        strangers = [p for p in known if p.id != self.me.id and p.id not in self.links.held]
+        for peer in strangers[: self._wanted]:
+            self.links.add(peer)
+        self.utility.reset()
+
+
+CHEATS = (Boaster, Liar, Shifter, Dodger, Freerider)

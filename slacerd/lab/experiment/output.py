@@ -21,6 +21,8 @@ COLUMNS = (
     *("asked", "answered", "spread", "lag", "drops", "events", "seconds"),
     "honest_largest_component",
     *("honest_only_component", "hostile_samples", "dead_samples"),
+    *("messages", "messages_refused", "delivery", "hostile_delivery"),
+    *("bodies_per_delivery", "bytes_per_delivery", "delay_median", "delay_p99"),
 )
 
 

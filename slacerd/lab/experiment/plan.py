@@ -10,6 +10,7 @@ from typing import Any, Self
 from slacerd.apps.loader import blueprints
 from slacerd.errors import InputError
 from slacerd.lab.experiment.scenario import Scenario, read_scenario
+from slacerd.lab.workload.settings import Workload
 from slacerd.protocol.overlay import Blueprint
 from slacerd.settings import Settings, setting
 
@@ -60,11 +61,18 @@ class Plan:
         scenario = read_scenario(experiment.scenario) if experiment.scenario else Scenario()
         if scenario.from_goal and experiment.goal is None:
             raise InputError(f"{experiment.scenario} counts from the goal; give --until a share")
+        Workload.pick(given)  # A bad setting is refused even if it would have no effect.
         return cls(experiment, blueprints(given, cooperating=False), scenario, given)
 
     @property
     def overlay(self) -> str:
         return self.blueprints[0].app.name
+
+    @property
+    def workload(self) -> Workload | None:
+        """What the peers publish, if they run `pubsub`."""
+        modules = {base.__module__ for one in self.blueprints for base in one.app.__mro__}
+        return Workload.pick(self.given) if "slacerd.apps.pubsub.app" in modules else None
 
     @property
     def census(self) -> Counter[str]:
@@ -97,4 +105,5 @@ class Plan:
         first = self.blueprints[0]
         own = {k: v for k, v in dataclasses.asdict(self.experiment).items() if k != "out"}
         start = {"app": self.overlay, "strategy": first.strategy}
-        return own | start | dataclasses.asdict(first.rules)
+        published = dataclasses.asdict(workload) if (workload := self.workload) else {}
+        return own | start | published | dataclasses.asdict(first.rules)

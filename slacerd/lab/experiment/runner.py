@@ -126,7 +126,7 @@ class Run:
         snapshot, figures = self._last
         if self._history is None:
             figures = figures | measure(snapshot)
-        health = {key: value for key, value in snapshot.extra.items() if key != "events"}
+        health = {k: value for k, value in snapshot.extra.items() if k not in ("events", "trace")}
         return {
             "overlay": snapshot.overlay,
             **figures,

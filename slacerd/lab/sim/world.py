@@ -22,6 +22,8 @@ from slacerd.lab.experiment.world import (
 from slacerd.lab.sim.addresses import Hosts
 from slacerd.lab.sim.network import Machine, Network
 from slacerd.lab.sim.settings import EventEngine
+from slacerd.lab.workload.ledger import Ledger
+from slacerd.lab.workload.users import Users
 from slacerd.log import log_failure
 from slacerd.protocol.address import Contact
 from slacerd.protocol.overlay import Blueprint
@@ -87,6 +89,11 @@ class EventWorld(World):
         self._conditions = conditions
         self._gang = Gang()
         self._hosts: dict[str, Hosts | None] = {}  # By role.
+        self.users: Users | None = None
+        self.ledger: Ledger | None = None
+        if workload := plan.workload:
+            self.users = Users(workload.message_size, lambda: self.network.now)
+            self.ledger = Ledger(workload, plan.experiment.seed)
 
     def describe(self) -> Mapping[str, Any]:
         return {"engine": "event", **dataclasses.asdict(self._conditions)}
@@ -99,11 +106,17 @@ class EventWorld(World):
         yield
 
     async def snapshot(self, cycle: int) -> Snapshot:
-        network = self.network
+        network, users, ledger = self.network, self.users, self.ledger
+        if users and ledger and ledger.enrol(self._roles(), network.now):
+            users.publish(ledger.origins, ledger.rate, ledger.wait(network.now))
         while network.now < cycle:
             network.run(min(cycle, network.now + SLICE / len(network.machines)))
             await trio.lowlevel.checkpoint()
-        return look(network, self._plan.overlay)
+        snapshot = look(network, self._plan.overlay)
+        if users and ledger:
+            figures = ledger.measure(snapshot, users.take(), users.costs(), network.now, cycle=1)
+            snapshot.extra.update(figures)
+        return snapshot
 
     async def add(self, count: int, role: str) -> None:
         known = self._all()
@@ -121,6 +134,8 @@ class EventWorld(World):
         candidates = [machine for machine in self._all() if machine.role == role]
         for machine in self.network.rng.sample(candidates, count):
             self.network.kill(machine)
+            if self.users:
+                self.users.remove([machine.node.me.id])
         self._brief_gang()
 
     async def replace(self, count: int, leaving: str, joining: str) -> None:
@@ -160,6 +175,8 @@ class EventWorld(World):
             address = hosts.next() if hosts else b""
             claim = beside(network.rng, network.rng.choice(framed).contact) if framed else b""
             machines.append(network.add(blueprints, role, address=address, claim=claim))
+            if self.users:
+                self.users.add(machines[-1].node)
             if number % SLICE == 0:
                 await trio.lowlevel.checkpoint()
         self._brief_gang()
@@ -184,6 +201,9 @@ class EventWorld(World):
     def _honest(self) -> list[Machine]:
         """The oldest first."""
         return [machine for machine in self._all() if machine.role == "honest"]
+
+    def _roles(self) -> dict[bytes, str]:
+        return {machine.node.me.id: machine.role for machine in self._all()}
 
     def _all(self) -> list[Machine]:
         return list(self.network.machines.values())

@@ -22,15 +22,16 @@ from slacerd.lab.analysis.snapshot import Snapshot
 from slacerd.lab.experiment.plan import Plan
 from slacerd.lab.experiment.world import PEER_EVENTS, World, has_quorum
 from slacerd.lab.swarm.collector import Collector, patience
+from slacerd.lab.swarm.messages import IDS_AT_ONCE, Messages
 from slacerd.lab.swarm.pace import LOAD, Governor, cores, pick_cycle
 from slacerd.lab.swarm.settings import Harness
+from slacerd.lab.workload.ledger import Ledger
 from slacerd.net.clock import Clock
 from slacerd.net.port import allow_open_files
 from slacerd.net.visitor import open_visitor
 from slacerd.protocol.address import Contact, pack_address, unpack_address
 
 CALL_TIMEOUT = 120.0
-IDS_AT_ONCE = 2000  # So that a call stays within the RPC's bounds.
 MAX_INTRODUCED = 512
 SAMPLED = 32  # Workers whose CPU time, and whose samples, stand for those of all.
 BEHIND = 0.05  # Cycles of mean timer lag. `paper` suffers from about 0.02 of delay.
@@ -94,6 +95,8 @@ class Swarm(World):
         fixed = cycle or any(event.do == "delay" for event in plan.scenario.events)
         self._governor = None if fixed else Governor()
         self._clock = Clock()
+        workload = plan.workload
+        self._messages = workload and Messages(Ledger(workload, plan.experiment.seed))
         # CPU time, and when it was read. None is the harness itself.
         self._readings: dict[Worker | None, tuple[float, float]] = {}
 
@@ -134,6 +137,9 @@ class Swarm(World):
             yield
 
     async def snapshot(self, cycle: int) -> Snapshot:
+        if self._messages:
+            self._messages.enrol(self.workers)
+            await at_once(self._messages.instruct, self.workers)
         while True:
             snapshot = await self._collector.snapshot(self._peers(), cycle)
             answered = set(snapshot.ids)
@@ -147,6 +153,10 @@ class Swarm(World):
                 await self._set_pace(min(2 * self._seconds, MAX_CYCLE))
         if cheats := [p for w in self.workers for p, role in w.members.items() if role != "honest"]:
             snapshot.extra["hostile_samples"] = await self._share_of_samples(cheats)
+        if self._messages:
+            now = time.monotonic()
+            await at_once(self._messages.gather, self.workers)
+            snapshot.extra.update(self._messages.measure(snapshot, now, self._seconds))
         snapshot.extra["wire"] = self.wire
         if (lag := snapshot.extra["lag"]) > BEHIND:
             self._warn(f"timers fire {lag:.0%} of a cycle late")

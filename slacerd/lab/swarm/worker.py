@@ -9,7 +9,7 @@ import socket
 import time
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import trio
 
@@ -26,6 +26,9 @@ from slacerd.protocol.address import ID_SIZE, Contact
 from slacerd.wire.envelope import Credentials
 from slacerd.wire.identity import Identity
 from slacerd.wire.peer import Peer
+
+if TYPE_CHECKING:
+    from slacerd.lab.workload.users import Users
 
 
 def work(listener: socket.socket, token: str, lifeline: int) -> None:
@@ -48,6 +51,8 @@ async def _serve(listener: socket.socket, token: str, lifeline: int) -> None:
             peers.reset,
             peers.cut,
             peers.samples,
+            peers.publish,
+            peers.sightings,
             peers.usage,
             pack.set_speed,
         )
@@ -61,12 +66,17 @@ class WorkerPeers:
         self._pack = pack
         self._host = host
         self._dead = 0  # Since the last collection.
+        self._users: Users | None = None
 
     def brief(self, given: dict[str, Any], cycle: float, seed: int, keys: list[bytes]) -> None:
         paths = given.pop("paths")
         self._plan = Plan.pick(given | {name: Path(path) for name, path in paths.items()})
         self._cycle, self._rng, self._keys = cycle, Random(seed), keys
         self._wires = (given.get("wire", Harness.wire),)
+        if workload := self._plan.workload:
+            from slacerd.lab.workload.users import Users  # Other experiments are spared its memory.
+
+            self._users = Users(workload.message_size, time.monotonic)
 
     async def spawn(self, count: int, role: str, founding: bool) -> list[tuple[bytes, int]]:
         """Each new peer's id and port."""
@@ -77,7 +87,7 @@ class WorkerPeers:
             identity = Identity(os.urandom(32))
             claim = port.local.port.to_bytes(2)
             credentials = Credentials(identity, self._keys, claim, os.urandom, self._wires)
-            await self._pack.launch(
+            peer = await self._pack.launch(
                 port,
                 credentials,
                 blueprints,
@@ -85,6 +95,8 @@ class WorkerPeers:
                 rng=self._rng,
                 node_type=ROLES[role],
             )
+            if self._users:
+                self._users.add(peer.node)
             born.append((identity.id, port.local.port))
         return born
 
@@ -104,6 +116,8 @@ class WorkerPeers:
         for peer in self._named(ids):
             self._pack.kill(peer)
             self._dead += 1
+            if self._users:
+                self._users.remove([peer.node.me.id])
 
     def halt(self) -> None:
         """End as if by SIGKILL, which a container's first process cannot send to itself."""
@@ -123,6 +137,14 @@ class WorkerPeers:
         found = [peer.id for one in overlays if one.role == "honest" for peer in one.sample()]
         wanted = _split(ids)
         return sum(id in wanted for id in found), len(found)
+
+    def publish(self, ids: bytes, rate: float, wait: float) -> None:
+        assert self._users
+        self._users.publish([peer.node.me.id for peer in self._named(ids)], rate, wait)
+
+    def sightings(self) -> tuple[bytes, list[int]]:
+        assert self._users
+        return self._users.packed()
 
     def usage(self) -> dict[str, float]:
         """Sums over the peers that live now, for the governor and for benchmarks."""
