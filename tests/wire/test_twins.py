@@ -6,9 +6,14 @@ import pytest
 
 from slacerd.protocol.address import Contact
 from slacerd.wire import twins
-from tests.wire.lab import Stranger, at
+from tests.wire.lab import Lab, Stranger, at
 
 NOTE = [11, "pd", b"note"]
+
+
+@pytest.fixture(params=[(1,), (1, 2)], ids=["wire 1", "wire 2"])
+def lab(request):
+    return Lab(wires=request.param)
 
 
 def notes_of(host):
