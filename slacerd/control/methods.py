@@ -1,4 +1,7 @@
-"""What the control port offers. docs/control.md is the reference."""
+"""What the control port offers. docs/control.md is the reference.
+
+The first line of a method's docstring is its summary in the OpenAPI document.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -45,6 +48,7 @@ class Control:
         return offered | {method.__name__: method for method in own}
 
     def status(self, overlay: str | None = None, peer: int = 0) -> dict[str, Any]:
+        """The peer's state, counters and faults."""
         found, one = self._overlay(overlay, peer), self._peer(peer)
         node, stats, port = one.node, one.stats, self._pack.ports[one]
         return {
@@ -80,6 +84,7 @@ class Control:
         }
 
     def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, Any]]:
+        """The peer's friends."""
         rows, envelope = describe_friends(self._overlay(overlay, peer)), self._peer(peer).envelope
         return [
             row | {"path": "direct", "wire": envelope.wire_of(bytes.fromhex(row["id"]))}
@@ -87,11 +92,13 @@ class Control:
         ]
 
     def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
+        """The name of the peer's strategy."""
         return self._overlay(overlay, peer).strategy
 
     async def events(
         self, cursor: str | None = None, wait: float = 0, overlay: str | None = None, peer: int = 0
     ) -> dict[str, Any]:
+        """What has happened since the cursor. If nothing has, wait so many seconds for it."""
         found = self._overlay(overlay, peer)
         if found not in self._journals:
             app = found.app
@@ -101,6 +108,7 @@ class Control:
         return await self._journals[found].read(cursor, wait)
 
     def leave(self) -> bool:
+        """Say goodbye to every friend, and stop the daemon."""
         self._stop()
         return True
 
@@ -136,6 +144,7 @@ class Control:
     def send(
         self, payload: bytes, friend: str | None = None, overlay: str | None = None, peer: int = 0
     ) -> list[str]:
+        """Send to the sidecar of one friend or of all, and return their ids."""
         return self._sidecar(overlay, peer).send(payload, friend)
 
     def report(
@@ -146,6 +155,7 @@ class Control:
         overlay: str | None = None,
         peer: int = 0,
     ) -> bool:
+        """Tell the peer how one of its sidecar's interactions went."""
         self._sidecar(overlay, peer).report(payoff, friend, refused)
         return True
 
