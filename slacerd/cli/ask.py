@@ -15,6 +15,8 @@ from slacerd.text import printable
 if TYPE_CHECKING:
     from slacerd.client import Client
 
+SHOWN = 10  # Refusals in the text of `status`.
+
 Overlay = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which application. Default: the peer's first.")
 ]
@@ -97,23 +99,34 @@ def leave(given: dict[str, Any], as_json: AsJson = False) -> None:
 
 
 def _lines(links: Sequence[Mapping[str, Any]]) -> list[str]:
-    # Neither `query` nor a daemon of release 0.1 gives the path and the wire.
-    ways = [f"  {link['path']}, wire {link['wire']}" if "wire" in link else "" for link in links]
+    # Neither `query` nor a daemon of release 0.1 gives more than the id and the address.
+    more = "  {held}, {path}, wire {wire}"
     return [
-        printable(f"{link['id']}  {link['address']}{way}")
-        for link, way in zip(links, ways, strict=True)
+        printable(("{id}  {address}" + (more if "held" in link else "")).format_map(link))
+        for link in links
     ]
+
+
+def _refusal(row: Mapping[str, Any]) -> str:
+    who = f"{row['id']}  {row['address']}".strip() or row["group"]
+    lasts = f", for {row['cycles']} more cycles" if row["cycles"] else ""
+    return printable(f"  {who}  {row['reason']}{lasts}")
 
 
 def _show(state: Mapping[str, Any]) -> str:
     lines = [
         printable(f"{name.replace('_', ' '):<18}{_text(name, value)}")
         for name, value in state.items()
-        if name not in ("links", "seeds")
+        if name not in ("links", "seeds", "refused")
     ]
     if seeds := state.get("seeds"):  # A daemon of release 0.1 gives none.
         lines.append(f"{'seeds':<18}{len(seeds)}")
         lines += [printable(f"  {s['seed']}  {s['state']}: {s['detail']}") for s in seeds]
+    if refused := state.get("refused"):
+        lines.append(f"{'refused':<18}{len(refused)}")
+        lines += map(_refusal, refused[:SHOWN])
+        if len(refused) > SHOWN:
+            lines.append(f"  and {len(refused) - SHOWN} more; see --json")
     lines.append(f"{'links':<18}{len(state['links'])}")
     return "\n".join(lines + [f"  {line}" for line in _lines(state["links"])])
 

@@ -6,7 +6,7 @@
 - Any other cooperator follows the paper's rule only once it has tried and done badly: it has
   cooperated for three cycles, has no proven friend, and is below its aspiration.
 - Otherwise it does not copy defection, mutate or leave its friends. It may add a friend of a
-  cooperator that does better.
+  cooperator that does better, and if it is below its aspiration, give up an unproven one for that.
 - A cooperator asks a peer for its state before it links to it, which proves the peer's host group.
   It links to no open defector, and tests at once a stranger that links to it.
 - A peer recommends only proven friends, if it has any.
@@ -149,8 +149,11 @@ class SteadyOverlay(Overlay):
 
     def _has_done_badly(self) -> bool:
         tried = self.trust.cycle - self._converted >= PATIENCE
-        content = at_most(self.guard.aspiration, self.utility.value)
-        return tried and not content and not self.trust.settled
+        return tried and not self._content and not self.trust.settled
+
+    @property
+    def _content(self) -> bool:
+        return at_most(self.guard.aspiration, self.utility.value)
 
     def _learn_from(self, j: Player) -> None:
         if j.peer.id in self.liars.until or at_most(j.utility, self.utility.value):
@@ -158,8 +161,12 @@ class SteadyOverlay(Overlay):
         if self.rules.imitate and j.strategy != self.strategy:
             self.copies += 1
             self.set_strategy(j.strategy)
-        if not self.trust.full:
-            self._approach(self.rng.choice([j.peer, *j.links]))
+        offered = [peer for peer in (j.peer, *j.links) if peer.id not in self.links.held]
+        swaps = offered and not self._content and not self.trust.short
+        if swaps and (useless := self.trust.longest_unproven(OLD_FRIEND)):
+            self._part(useless)
+        if offered and not self.trust.full:
+            self._approach(self.rng.choice(offered))
 
     def _settle(self, i: Player, j: Player) -> None:
         if not self.cooperative:

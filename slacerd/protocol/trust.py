@@ -123,6 +123,11 @@ class Trust:
         if len(self._introduced) > MAX_INTRODUCED:
             del self._introduced[next(iter(self._introduced))]
 
+    def longest_unproven(self, cycles: int) -> bytes | None:
+        """The oldest friend that is neither chosen nor proven, after at least so many cycles."""
+        old = (id for id, bond in self.bonds.items() if self.cycle - bond.since >= cycles)
+        return next((id for id in old if self.why_held(id) == "new"), None)
+
     def weakest(self) -> bytes | None:
         """The friend that a full view gives up, if any."""
         groups, seconds, others = set(), [], []

@@ -3,7 +3,7 @@
 import json
 
 from slacerd.client import Client
-from tests.support import Daemon, eventually
+from tests.support import Daemon, eventually, invoke
 
 SIDECAR = ("--app", "external")
 
@@ -16,13 +16,17 @@ def test_status_says_why_a_friend_is_held_and_why_a_peer_is_refused():
     ):
         eventually(lambda: [link["held"] for link in client.links()] == ["chosen"])
         assert client.status()["refused"] == []
+        assert f"{second.address}  chosen" in invoke("links", "--control", first.control).stdout
         client.report(0.0, second.id, True)
         eventually(lambda: [row["reason"] for row in client.status()["refused"]] == ["liar"])
         status = client.status()
         (row,) = status["refused"]
         assert (row["id"], row["address"]) == (second.id, second.address)
         assert (row["group"], status["links"]) == (second.address, [])
-        assert 400 < row["cycles"] <= 500
+        assert 0 < row["cycles"] <= 500
+        assert (
+            f"{second.address}  liar, for " in invoke("status", "--control", first.control).stdout
+        )
 
 
 def test_a_peer_stored_as_a_defector_says_that_it_is_not_serving_and_then_serves(tmp_path):

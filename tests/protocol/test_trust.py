@@ -229,6 +229,19 @@ def test_only_a_convert_that_has_done_badly_copies_a_boaster(started_as, proven_
     assert i.overlay.cooperative != defects
 
 
+@pytest.mark.parametrize(("payoff", "stays"), [(1.0, True), (-1.0, False)])
+def test_a_peer_that_does_badly_swaps_a_friend_that_never_serves(payoff, stays):
+    i = steady(restlessness=1.0)
+    i.friend("idler", plays=None)
+    crowd(i, 12)
+    i.stranger("j", utility=2.0, links=[i.puppet(f"a{number}") for number in range(6)])
+    for _ in range(5):
+        i.earn(payoff)
+        i.run(1)
+    assert ("idler" in i.friends) == stays
+    assert len(i.friends) > 13
+
+
 def test_a_settled_peer_adds_the_friends_of_one_that_does_better_and_keeps_its_own():
     i = steady(restlessness=1.0, m=1.0, mr=1.0)
     old = crowd(i, 12)
