@@ -151,11 +151,12 @@ class CatchUp:
     def skip(self, held: Held, now: float) -> None:
         """Deliver this early message and those before it, and report what is missing."""
         stream, early = held.stream, dict(held.stream.early)
-        gaps, ready = stream.skip_to(held.number, now)
+        gaps, ready = stream.skip_to(held.number)
         for first, last in gaps:
-            after = early[last + 1]
+            published = early[last + 1].born - early[last + 1].pause
             # What a stream published before this peer started is history, and no loss.
-            if after.born - after.pause >= self._started:
+            if published >= self._started:
+                stream.holed = max(stream.holed, published)
                 untold = last - max(first - 1, self._reported.get(stream.key, 0))
                 self._lose(min(max(untold, 1), MAX_MISSED))
         self._deliver(ready)

@@ -96,7 +96,7 @@ class Conduct:
             earned, record.earned = record.earned, False
             if friend.served:
                 friend.served, record.checked = False, self._cycle
-                record.denied = record.ignored = 0
+                friend.timeouts = record.denied = record.ignored = 0
             if friend.timeouts or record.denied or record.ignored:
                 self._check(friend)
             elif earned:

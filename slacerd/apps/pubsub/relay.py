@@ -70,7 +70,7 @@ class Relay:
                     self.tree.nearer(stream, friend, hops, now)
             if not (live or hops) and self._has_seen(id):  # Its origin asks whether we have it.
                 receipts.append(ENTRY.pack(id, MAX_HOPS, size))
-        if id and hops != MAX_HOPS:
+        if id and 0 < hops < MAX_HOPS:
             friend.announced = id
         if receipts and self._context.passing_on:
             self._context.friends.send_rows(friend, formats.ANNOUNCE, receipts)
@@ -105,7 +105,7 @@ class Relay:
                 held.known |= source.bit
                 held.bringers += 1
                 source.brought = True
-        friend.served = True
+        friend.served |= stream.origin != sender
         if not pushed:
             friend.answered, friend.timeouts = now, 0
             if number > stream.highest:

@@ -110,9 +110,12 @@ class Store:
         return _largest_first([*old, _largest_first(new)])
 
     def _remove(self, held: Held, now: float) -> None:
+        # `leaving` may deliver a message whose handler publishes, and so makes room in its turn.
+        if self.held.pop(held.id, None) is None:
+            return
         self._leaving(held)
         stream = held.stream
-        del self.held[held.id], stream.held[held.number], self._timetable[held.expiry][held]
+        del stream.held[held.number], self._timetable[held.expiry][held]
         self.bytes -= held.size
         if not stream.held:
             self._sums[stream.bucket] -= stream.weight * stream.highest

@@ -33,7 +33,7 @@ class Stream:
     held: dict[int, "Held"] = field(default_factory=dict)
     early: dict[int, "Held"] = field(default_factory=dict)  # Those of them beyond `next`.
     holes: tuple[tuple[int, int], ...] = ()  # First and last numbers.
-    holed: float = -math.inf  # When the latest hole was made.
+    holed: float = -math.inf  # When the latest message that we know to have missed was published.
 
     # Its tree: see tree.py.
     parent: Friend | None = None  # Who pushes its messages to us.
@@ -73,7 +73,7 @@ class Stream:
         self.early[number] = held
         return self._take_ready()
 
-    def skip_to(self, number: int, now: float) -> tuple[list[tuple[int, int]], list["Held"]]:
+    def skip_to(self, number: int) -> tuple[list[tuple[int, int]], list["Held"]]:
         """Stop waiting for what precedes that early message. Returns the gaps, and what is due."""
         gaps, ready = [], []
         for first in sorted(n for n in self.early if n <= number):
@@ -81,7 +81,7 @@ class Stream:
                 gaps.append((self.next, first - 1))
                 self.next = first
                 ready += self._take_ready()
-        self.holes, self.holed = (*self.holes, *gaps)[-MAX_HOLES:], now
+        self.holes = (*self.holes, *gaps)[-MAX_HOLES:]
         return gaps, ready
 
     def gaps(self) -> list[tuple[int, int]]:

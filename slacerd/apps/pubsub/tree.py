@@ -16,6 +16,9 @@ from slacerd.apps.pubsub.friends import Friend
 from slacerd.apps.pubsub.streams import Held, Stream
 
 MAX_URGENT = 32  # Messages announced at once in one tick. The rest wait, and share packets.
+# Announcements do not wait for the tick once they fill a datagram, or stand for so many bytes: an
+# origin publishes no faster than its messages are announced back to it.
+FULL, FULL_BYTES = (formats.DATAGRAM - formats.FRAME.size) // formats.ENTRY.size, 128 << 10
 MAX_MISSES = 2
 AVOIDED = 30  # Cycles for which a parent that failed is not chosen for being near.
 
@@ -26,6 +29,7 @@ class Tree:
         self._context = context
         self._friends = context.friends
         self._urgent = 0
+        self._unannounced_bytes = 0
 
     def pass_on(self, held: Held, now: float) -> None:
         friends, stream = self._friends, held.stream
@@ -43,12 +47,18 @@ class Tree:
                 friends.send(friend, announcement)
         if others & ~children:
             self.unannounced[held] = None
+            self._unannounced_bytes += len(held.signed)
             self._context.wake()
+            if len(self.unannounced) >= FULL or self._unannounced_bytes >= FULL_BYTES:
+                self._announce()
 
     def tick(self) -> None:
         self._urgent = 0
+        self._announce()
+
+    def _announce(self) -> None:
         waiting = [held for held in self.unannounced if held.id in self._context.store.held]
-        self.unannounced = {}
+        self.unannounced, self._unannounced_bytes = {}, 0
         if not waiting:
             return
         everyone = self._friends.everyone

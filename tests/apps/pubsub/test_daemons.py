@@ -100,6 +100,24 @@ def test_a_daemon_that_nobody_takes_messages_from_says_so():
         assert alone.logs("stopping with published messages that no friend has taken")
 
 
+def test_a_message_crosses_a_chain_of_five_hops(tmp_path):
+    """Each daemon shares a network key only with the one before it and the one after."""
+    keys = [invoke("keygen").stdout.split()[-1] for _ in range(7)]
+    with ExitStack() as stack:
+        chain = []
+        for number in range(6):
+            (path := tmp_path / f"{number}.key").touch(0o600)
+            path.write_text("\n".join(keys[number : number + 2]))
+            seed = ("--join", chain[-1].address) if chain else ()
+            chain.append(stack.enter_context(Daemon(*APP, "--network-key-file", path, *seed)))
+        assert invoke("publish", "room", "hello", "--control", chain[0].control).returncode == 0
+        far = ("subscribe", "room", "--earlier", "--count", 1, "--control", chain[5].control)
+        with Process(*far) as reader:
+            assert (reader.wait(), reader.stdout) == (0, "hello\n")
+        for number, daemon in enumerate(chain):
+            assert daemon.friends() <= {one.id for one in chain[max(number - 1, 0) : number + 2]}
+
+
 def test_a_stopped_daemon_misses_nothing_though_the_origin_is_killed():
     with ExitStack() as stack:
         others = stack.enter_context(Daemon(*APP, "--peers", 3))
