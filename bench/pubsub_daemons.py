@@ -34,7 +34,7 @@ FLAT = 0.05  # The share by which memory may still grow.
 
 
 class Flooder(PubSub):
-    """Told a size, it publishes such messages at ten times its rate, whether taken or not."""
+    """Told a size, it pushes such messages to every friend at ten times its rate."""
 
     async def serve(self) -> None:
         while not (orders := (await self.messages("size", "start", 60)).messages):
@@ -46,10 +46,14 @@ class Flooder(PubSub):
             while due <= trio.current_time():
                 due, now = due + pause, self.host.now
                 held = outlet.draft(formats.PLAIN, "flood", payload, now)
-                self.relay.keep(held, now)
-                self.store.release(held, now)
-                self.flush()
+                held.stream.highest = held.number
+                self.stats.published += 1
+                for friend in self.host.friends():
+                    self.host.tell(friend, held.framed(formats.PUSH, now))
             await trio.sleep(0.01)
+
+    def methods(self) -> dict[str, Any]:
+        return {"published": lambda: self.stats.published}
 
 
 class Subscriber:
@@ -140,10 +144,14 @@ def flood(size: int, seconds: int, rng: Random) -> dict[str, Any]:
                 for one in honest:
                     one.read()
             memory.append(round(max(p.memory_info().rss for p in processes) / 1e6, 1))
-        last = flooder.call("messages", "flood")["cursor"]
-        flooded = int(last.rpartition("-")[2]) / (time.monotonic() - began)
+        took = time.monotonic() - began
+        flooded = flooder.call("pubsub.published")
+        # A cursor ends in the count of the topic's messages.
+        cursors = [one.client.messages("flood")["cursor"] for one in honest]
+        passed = max(int(cursor.rpartition("-")[2]) for cursor in cursors)
         return tally(honest, sent) | {
-            "flood_per_second": round(flooded),
+            "flood_sent_per_second": round(flooded / took),
+            "flood_delivered_per_second": round(passed / took),
             "largest_rss_mb_by_third": memory,
             "grew": memory[3] > memory[2] * (1 + FLAT),
         }

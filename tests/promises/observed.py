@@ -79,7 +79,8 @@ def daemon():
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "a").mkdir()
         Path(folder, "a", "song").write_text("la")
-        apps = ("--app", "external", "--app", "share", *CALM, "--cycle", 0.5, "--share-folder")
+        apps = ("--app", "external", "--app", "share", "--app", "pubsub")
+        apps += (*CALM, "--cycle", 0.5, "--share-folder")
         with (
             Daemon(*apps, Path(folder, "a"), "--metrics", "127.0.0.1:0") as a,
             Daemon(*apps, Path(folder, "b"), "--join", a.address) as b,
@@ -88,6 +89,7 @@ def daemon():
             yield from (f"log started {key}" for key in a.started)
             yield from _sidecar(a, b)
             yield from _share(a, b)
+            yield from _pubsub(a, b)
             yield from _scrape(a)
             yield from keys("json collect", printed("collect", "--join", a.address, "--cycles", 1))
             yield from shape("result leave", a.call("leave"))
@@ -138,6 +140,16 @@ def _sidecar(a, b):
     for event in map(json.loads, lines):
         if event["kind"] in ("message", "link"):
             yield from shape(f"json events {event['kind']}", event)
+
+
+def _pubsub(a, b):
+    yield from shape("json publish", printed("publish", "room", "hello", "--control", a.control))
+    yield from shape("result publish", a.call("publish", "room", b"\xff"))
+    reading = ("subscribe", "room", "--earlier", "--count", 2, "--json", "--control", b.control)
+    for line in invoke(*reading).stdout.splitlines():
+        yield from shape("json subscribe", json.loads(line))
+    yield from shape("result messages", b.call("messages", "room", "start"))
+    yield from shape("result drain", a.call("drain"))
 
 
 def _share(a, b):

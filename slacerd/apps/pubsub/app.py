@@ -87,6 +87,7 @@ class PubSub(Application):
         self._phase = host.rng.random() * tick  # Or friends would announce at the same moment.
         self._ticking = False
         self._turn = trio.StrictFIFOLock()
+        self._published = 0.0  # When a publisher last had its turn, by trio's clock.
         host.watch(self._changed)
 
     # For programs.
@@ -100,12 +101,15 @@ class PubSub(Application):
         payload = formats.check_payload(payload)
         if to is not None:
             return await send_and_wait(self.courier, self.send_nowait, topic, payload, to)
-        outlet = self.relay.outlet
+        outlet, called = self.relay.outlet, trio.current_time()
         async with self._turn:
-            with trio.move_on_after(PUBLISH_PATIENCE):
+            # Publishers in a queue that does not move give up together, and not one by one.
+            with trio.move_on_at(max(called, self._published) + PUBLISH_PATIENCE):
                 while (delay := outlet.delay()) or outlet.congested:
                     await trio.sleep(delay or self.context.tick / 8)
-            return self.publish_nowait(topic, payload)
+            id = self.publish_nowait(topic, payload)
+            self._published = trio.current_time()
+            return id
 
     def publish_nowait(self, topic: str, payload: bytes) -> str:
         """Returns the message's id, or raises Busy."""

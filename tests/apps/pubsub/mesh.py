@@ -23,7 +23,8 @@ class Peer:
         self.overlay = next(iter(machine.node.overlays.values()))
         self.app = self.overlay.app
         self.id = machine.contact.id
-        self._cursor = self.app.feed.read("room", None).cursor
+        if isinstance(self.app, PubSub):
+            self._cursor = self.app.feed.read("room", None).cursor
         self._messages, self._missed = [], 0
 
     def publish(self, payload, topic="room"):

@@ -2,9 +2,11 @@ import statistics
 
 import networkx
 import pytest
+import trio
 
 from slacerd.apps.pubsub import formats
 from slacerd.apps.pubsub.app import Busy
+from slacerd.apps.settings import PUBLISH_PATIENCE
 from slacerd.errors import InputError, SlacerdError
 from tests.apps.pubsub.mesh import DELAY, Author, Mesh, clique, line, tangle
 
@@ -187,6 +189,21 @@ def test_a_publisher_without_friends_keeps_its_messages_until_it_has_one():
 
     assert [message.id for message in mesh[1].read()] == sent
     assert mesh[0].publish(b"again")
+
+
+async def test_publishers_that_wait_in_vain_are_all_told_in_time(autojump_clock):
+    app, told = Mesh([], pubsub_memory=1)[0].app, []
+
+    async def publish():
+        try:
+            await app.publish("room", bytes(50_000))
+        except Busy:
+            told.append(trio.current_time())
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(10):
+            nursery.start_soon(publish)
+    assert told == [PUBLISH_PATIENCE] * (10 - app.stats.published) != []
 
 
 def test_an_idle_peer_sends_one_small_request_in_four_cycles_and_sets_no_timer():
