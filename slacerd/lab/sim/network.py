@@ -10,9 +10,11 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
+from typing import NamedTuple
 
 from slacerd.lab.cheats import ROLES
 from slacerd.lab.sim.addresses import Addresses
+from slacerd.lab.sim.nat import Router
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.protocol.address import Contact
 from slacerd.protocol.messages import AddLink, Message
@@ -28,6 +30,14 @@ HANDSHAKE_FAILS = 0.35  # Cycles until a real peer's envelope finds that nobody 
 RETRANSMISSION = 0.1  # Cycles by which each loss holds up a frame on a stream.
 
 
+class Flight(NamedTuple):
+    """A packet's addresses, once it has left the sender's routers."""
+
+    source: bytes
+    to: bytes
+    router: Router | None  # The one that it has yet to get through.
+
+
 class Machine:
     """A node and its codec. The network itself vouches for who sent what."""
 
@@ -38,6 +48,8 @@ class Machine:
         self.claim = claim  # Where it says that it is, if that is not its address.
         self.role = role
         self.side = 0
+        self.router: Router | None = None
+        self.dual = b""  # Its address in the other family, if it has one.
         self.armed = math.inf
         self._network = network
         self._unanswered: list[tuple[float, Contact]] = []
@@ -93,12 +105,23 @@ class SealedMachine(Machine):
             credentials, blueprints, self, self.failed, cycle=1.0, rng=rng, now=now, node_type=kind
         )
         self.node = self.peer.node
+        self.peer.addresses.routes = self
 
     def wake(self, now: float) -> None:
         self.peer.wake(now)
 
     def receive(self, sender: Machine, packet: bytes, stream: bool, now: float) -> None:
         self.peer.receive(packet, sender.address, stream, now)
+
+    def facing(self, address: bytes) -> bytes:
+        return next((a[:-2] for a in (self.address, self.dual) if len(a) == len(address)), b"")
+
+    def is_taken(self, address: bytes) -> bool:
+        return False
+
+    def send_from_new_port(self, packet: bytes, to: bytes) -> None:
+        port = self._network.rng.randrange(32768, 61000).to_bytes(2)
+        self._network.carry(self, to, packet, False, port)
 
     def send_datagram(self, packet: bytes, to: bytes) -> None:
         self._network.carry(self, to, packet, False)
@@ -116,13 +139,17 @@ class Network:
         self.now = 0.0
         self.rng = Random(seed)
         self.machines: dict[bytes, Machine] = {}  # By address.
+        self.routers: dict[bytes, Router] = {}  # By their outside IP address.
+        self.duals: dict[bytes, Machine] = {}  # By their second address.
+        # Whether one family cannot reach the other. Hostile hosts on IPv6 need it to be False.
+        self.families_apart = False
         self.addresses = Addresses()
         self.loss, self.delay = conditions.loss, conditions.delay
         self.failed: Callable[[str, Exception], None] = _raise
         # Sees the sender, the address, the packet and whether it is a frame; False loses it.
         self.tap: Callable[[Machine, bytes, bytes, bool], bool] | None = None
         self._conditions = conditions
-        self._events: list[tuple[float, int, Machine, Machine | None, bytes, bool]] = []
+        self._events: list[tuple[float, int, Machine, Machine | Flight | None, bytes, bool]] = []
         self._order = itertools.count()
 
     def add(
@@ -133,10 +160,20 @@ class Network:
         *,
         address: bytes = b"",
         claim: bytes = b"",
+        router: Router | None = None,
+        dual: bytes = b"",
     ) -> Machine:
-        """A new machine, by default on a new /24. An earlier one's `secret` gives its identity."""
+        """A new machine, by default on a new /24. An earlier one's `secret` gives its identity.
+
+        One behind a `router` needs an `address` that no other has, and `encrypt`. So does one with
+        a `dual` address, in the other family.
+        """
         kind = SealedMachine if self._conditions.encrypt else Machine
         machine = kind(self, address or self.addresses.alone(), role, claim)
+        machine.router, machine.dual = router, dual
+        self.routers |= {one.host: one for one in router.chain()} if router else {}
+        if dual:
+            self.duals[dual] = machine
         machine.boot(secret or self.rng.randbytes(32), blueprints, self.rng)
         machine.node.clock = lambda: self.now
         machine.node.deadline_moved = partial(self._arm_earlier, machine)
@@ -146,13 +183,27 @@ class Network:
 
     def kill(self, machine: Machine) -> None:
         del self.machines[machine.address]
+        self.duals.pop(machine.dual, None)
         machine.armed = -math.inf
 
-    def carry(self, sender: Machine, to: bytes, packet: bytes, stream: bool) -> None:
+    def renumber(self, router: Router, host: bytes) -> None:
+        del self.routers[router.host]
+        router.renumber(host)
+        self.routers[host] = router
+
+    def carry(
+        self, sender: Machine, to: bytes, packet: bytes, stream: bool, port: bytes = b""
+    ) -> None:
+        """`port` is the one to send from, if not the sender's own."""
         if self.tap and not self.tap(sender, to, packet, stream):
             return
+        origin: Machine | Flight | None = sender
         receiver = self.machines.get(to)
-        if receiver is None or receiver.side != sender.side:
+        if port or self.routers or self.families_apart:
+            origin = self._leave(sender, to, stream, port)
+            # Who is behind a router is not known until the packet is there.
+            receiver = sender if origin and origin.router else receiver or self.duals.get(to)
+        if origin is None or receiver is None or receiver.side != sender.side:
             return
         random, conditions, sent = self.rng.random, self._conditions, self.now
         while self.loss and random() < self.loss:
@@ -162,7 +213,7 @@ class Network:
         twice = conditions.duplication and not stream and random() < conditions.duplication
         for _ in (1, 2) if twice else (1,):
             arrival = sent + self.delay * (1 + conditions.jitter * (2 * random() - 1))
-            event = (arrival, next(self._order), receiver, sender, packet, stream)
+            event = (arrival, next(self._order), receiver, origin, packet, stream)
             heapq.heappush(self._events, event)
 
     def run(self, until: float) -> None:
@@ -174,9 +225,35 @@ class Network:
                 if now == machine.armed:  # Otherwise the timer is stale.
                     machine.wake(now)
                     self._arm(machine)
+            elif isinstance(sender, Flight):
+                self._arrive(sender, machine.side, packet, stream)
             elif machine.armed >= 0:
                 machine.receive(sender, packet, stream, now)
         self.now = until
+
+    def _leave(self, sender: Machine, to: bytes, stream: bool, port: bytes) -> Flight | None:
+        """Take a packet out through the sender's routers, as far as the network that `to` is on."""
+        source: bytes | None = sender.dual if len(sender.dual) == len(to) else sender.address
+        if not source or (self.families_apart and len(source) != len(to)):
+            return None
+        source = source[:-2] + port if port else source
+        machine, gate = self.machines.get(to), self.routers.get(to[:-2])
+        goal, router = machine.router if machine else gate.parent if gate else None, sender.router
+        while router is not goal:
+            if router is None or not (source := router.outbound(source, to, stream, self.now)):
+                return None
+            router = router.parent
+        return Flight(source, to, gate)
+
+    def _arrive(self, flight: Flight, side: int, packet: bytes, stream: bool) -> None:
+        source, to, router = flight
+        while router:
+            if not (inside := router.inbound(source, to, stream, self.now)):
+                return
+            to, router = inside, self.routers.get(inside[:-2])
+        machine = self.machines.get(to) or self.duals.get(to)
+        if isinstance(machine, SealedMachine) and machine.side == side:
+            machine.peer.receive(packet, source, stream, self.now)
 
     def _arm_earlier(self, machine: Machine) -> None:
         if machine.node.deadline < machine.armed:
