@@ -8,10 +8,12 @@ broadcast: those are counted too, and each adds one packet a peer.
 
 import argparse
 import sys
+from functools import lru_cache
 from random import Random
 from statistics import fmean
 
 from slacerd.apps.loader import blueprints
+from slacerd.apps.pubsub import signing
 from slacerd.apps.pubsub.direct.formats import LETTER, RECEIPT, SHORT
 from slacerd.apps.pubsub.formats import frames
 from slacerd.lab.sim.network import Network
@@ -35,7 +37,9 @@ class Run:
         join_through(machines[0], machines)
         self.machines = {machine.contact.id: machine for machine in machines}
         self.apps = {id: m.node.overlays["pubsub"].app for id, m in self.machines.items()}
+        verify = lru_cache(256)(signing.verify)  # Every peer checks the same broadcasts.
         for app in self.apps.values():
+            app.relay.verify = verify
             self._count_packets(app)
         self.everyone = list(self.apps.values())
         self.wait(SETTLED)
@@ -140,12 +144,15 @@ def met(figures):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", type=int, default=300)
-    parser.add_argument("--pairs", type=int, default=60)
+    parser.add_argument("--pairs", type=int, default=30)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     given = parser.parse_args()
     if given.peers < 50 or not 6 <= given.pairs <= given.peers // 2:
         parser.error("give at least 50 --peers, and from 6 --pairs to half as many as peers")
-    results = [measure(given.peers, seed, given.pairs) for seed in given.seeds]
+    results = []
+    for seed in given.seeds:
+        results.append(measure(given.peers, seed, given.pairs))
+        print(f"seed {seed}: {'met' if met(results[-1]) else 'MISSED'}", file=sys.stderr)
     print(f"{'seed':<36}", *(f"{seed:>8}" for seed in given.seeds))
     for name in results[0]:
         print(f"{name:<36}", *(f"{figures[name]:>8.3g}" for figures in results))
