@@ -6,6 +6,8 @@ No Python loop here visits more than the peers that are drawn, whatever the snap
 import gzip
 import json
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +40,19 @@ def encode_frame(snapshot: Snapshot) -> bytes:
         "links": links[::stride].ravel().tolist(),
         "thinned": stride > 1,
     }
+    if trace := snapshot.extra.get("trace"):
+        frame["trace"] = _drawn_part(trace, peers)
     return gzip.compress(json.dumps(frame, separators=(",", ":")).encode(), 1, mtime=0)
+
+
+def _drawn_part(trace: Mapping[str, Any], peers: Sequence[int]) -> dict[str, Any]:
+    """A message's trace, with the peers numbered as they are drawn."""
+    number = {peer: place for place, peer in enumerate(peers)}
+    return {
+        "origin": number.get(trace["origin"]),
+        "delays": [trace["delays"][peer] for peer in peers],
+        "senders": [number.get(trace["senders"][peer]) for peer in peers],
+    }
 
 
 def _kind(snapshot: Snapshot, peer: int) -> tuple[str, bool, str]:

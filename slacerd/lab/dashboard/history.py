@@ -26,6 +26,7 @@ MAX_LABEL = 80
 RECENT = 0.2  # The share of the moments, at the latest end, that is never thinned.
 
 HEALTH = ("asked", "answered", "spread", "lag", "drops", "hostile_samples")
+MESSAGES = ("delivery", "bodies_per_delivery", "bytes_per_delivery", "delay_median", "delay_p99")
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class History:
             serial=self.moments[-1].serial + 1 if self.moments else 1,
             cycle=snapshot.cycle,
             measures=measures.copy(),
-            health={key: extra[key] for key in HEALTH if _is_number(extra.get(key))},
+            health={key: extra[key] for key in HEALTH + MESSAGES if _is_number(extra.get(key))},
             frame=encode_frame(snapshot),
             eventful=bool(labels),
         )

@@ -2,7 +2,7 @@
 
 import { count, svg } from "./dom.js";
 
-const AXES = { left: 36, right: 8, top: 8, bottom: 20 };
+const AXES = { left: 50, right: 8, top: 8, bottom: 31 };
 const BARE = { left: 3, right: 4, top: 4, bottom: 4 };
 const LABEL_WIDTH = 6.2; // of one character of an event's label, in pixels
 const LABEL_HEIGHT = 14;
@@ -19,12 +19,12 @@ function ticks(from, to, step) {
   return Array.from({ length }, (_, i) => +((first + i) * step).toPrecision(12));
 }
 
-/** An empty chart of `from` to `to` across and 0 to at least `most` up, with its two scales. */
-function plot(holder, { from, to, most, margin, label }) {
+/** An empty chart of `from` to `to` across and 0 to at least `most` up, with its scales and their titles. */
+function plot(holder, { from, to, most, margin, label, across, up }) {
   // A window can be dragged smaller than the margins, and SVG refuses a negative size.
   const width = Math.max(holder.clientWidth, margin.left + margin.right + 1);
   const height = Math.max(holder.clientHeight, margin.top + margin.bottom + 1);
-  const step = roundUp((most || 1) / (height > 150 ? 5 : 4));
+  const step = roundUp((most || 1) / (height > 160 ? 5 : height > 100 ? 4 : 2));
   const top = step * Math.ceil((most || 1) / step - 1e-9);
   const span = width - margin.left - margin.right;
   const x = (value) => margin.left + (span * (value - from)) / (to - from || 1);
@@ -39,8 +39,12 @@ function plot(holder, { from, to, most, margin, label }) {
       );
     }
     for (const value of ticks(from, to, roundUp(Math.max(1, ((to - from) * (span > 200 ? 50 : 28)) / Math.max(span, 50))))) {
-      chart.append(svg("text", { class: "tick", x: x(value), y: height - 5 }, brief(value)));
+      chart.append(svg("text", { class: "tick", x: x(value), y: y(0) + 14 }, brief(value)));
     }
+    chart.append(
+      svg("text", { class: "axis", x: x((from + to) / 2), y: height - 3 }, across),
+      svg("text", { class: "axis", transform: `translate(11 ${y(top / 2)}) rotate(-90)` }, up),
+    );
   }
   return { chart, x, y, top, width, valueAt: (pixel) => from + ((pixel - margin.left) * (to - from)) / span };
 }
@@ -51,7 +55,7 @@ const brief = (value) => value.toLocaleString("en", { notation: "compact", maxim
  * Draw the measures named by `keys`, with a cursor at the moment on show. `onSeek` gets the cycle
  * under a press or a drag.
  */
-export function curves(holder, keys, { moments, events, shown, onSeek }, { shares, bare } = {}) {
+export function curves(holder, keys, { moments, events, shown, onSeek }, { shares, bare, up = "share" } = {}) {
   const [from, to] = [moments[0].cycle, moments.at(-1).cycle];
   const clear = events.slice(0, 2).map(() => 0); // where each row of labels is free from
   const { chart, x, y, top, width, valueAt } = plot(holder, {
@@ -60,6 +64,8 @@ export function curves(holder, keys, { moments, events, shown, onSeek }, { share
     most: shares ? 1 : Math.max(...moments.flatMap((moment) => keys.map((key) => moment[key] ?? 0))),
     margin: bare ? BARE : { ...AXES, top: AXES.top + (shares ? LABEL_HEIGHT * clear.length : 0) },
     label: shares ? (share) => `${Math.round(100 * share)}%` : String,
+    across: "cycle",
+    up,
   });
   const rule = (kind, cycle, y1 = y(top)) => svg("line", { class: kind, x1: x(cycle), x2: x(cycle), y1, y2: y(0) });
 
@@ -105,6 +111,8 @@ export function histogram(holder, { moments, shown }) {
     to: bars - 0.5,
     most: Math.max(0.15, ...shares(shown)),
     margin: AXES,
+    across: "links",
+    up: "peers",
     label: (share) => `${Math.round(100 * share)}%`,
   });
   const width = 0.78 * (x(1) - x(0));

@@ -22,6 +22,7 @@ export class Graph {
     this.dots = byId("dots");
     this.layout = null;
     this.selected = undefined;
+    this.message = null;
     this.dots.addEventListener("click", (event) => onPick(this.idAt(event)));
     this.dots.addEventListener("pointermove", (event) =>
       this.dots.classList.toggle("over-peer", this.idAt(event) !== null),
@@ -42,6 +43,14 @@ export class Graph {
     this.paintLinks();
     if (previous && !stillness.matches) this.glide(previous, layout);
     else this.paintDots(layout);
+  }
+
+  /** Show how far a message has come: its `origin`, `senders` and the peers `reached`. Or null. */
+  highlight(message) {
+    const changed = message || this.message;
+    this.message = message;
+    this.stage.classList.toggle("tracing", !!message);
+    if (changed) this.paintDots(this.layout);
   }
 
   repaint() {
@@ -126,18 +135,40 @@ export class Graph {
     const { frame } = this.layout;
     const pen = this.pen(this.dots);
     const { selected, radius } = this;
-    pen.globalAlpha = selected === undefined ? 1 : 0.4;
+    const tracing = this.message?.frame === frame;
+    pen.globalAlpha = tracing ? 0.18 : selected === undefined ? 1 : 0.4;
     for (let peer = 0; peer < frame.size; peer++) this.dot(pen, at, peer, radius);
+    if (tracing) this.paintMessage(pen, at);
     if (selected === undefined) return;
 
     pen.globalAlpha = 1;
     pen.strokeStyle = cssValue("--ink");
     for (const friend of frame.friends[selected]) this.line(pen, at, selected, friend);
     for (const friend of frame.friends[selected]) this.dot(pen, at, friend, radius * 1.15 + 0.5);
-    this.dot(pen, at, selected, radius + 2.5);
+    this.ring(pen, at, selected);
+  }
+
+  paintMessage(pen, at) {
+    const { origin, senders, reached } = this.message;
+    pen.save();
+    pen.strokeStyle = cssValue("--good");
+    pen.lineWidth = Math.min(1.5, this.scale / 16);
+    reached.forEach((peer, place) => {
+      pen.globalAlpha = 0.25 + 0.55 * ((place + 1) / reached.length) ** 4; // the latest stand out
+      if (senders[peer] !== null) this.line(pen, at, senders[peer], peer);
+    });
+    pen.globalAlpha = 1;
+    for (const peer of reached) this.dot(pen, at, peer, this.radius);
+    pen.strokeStyle = cssValue("--ink");
+    if (origin !== null) this.ring(pen, at, origin);
+    pen.restore();
+  }
+
+  ring(pen, at, peer) {
+    this.dot(pen, at, peer, this.radius + 2.5);
     pen.lineWidth = 2;
     pen.beginPath();
-    pen.arc(at.x[selected] * this.scale, at.y[selected] * this.scale, radius + 6.5, 0, 2 * Math.PI);
+    pen.arc(at.x[peer] * this.scale, at.y[peer] * this.scale, this.radius + 6.5, 0, 2 * Math.PI);
     pen.stroke();
   }
 

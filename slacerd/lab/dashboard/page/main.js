@@ -8,6 +8,7 @@ import { legend } from "./palette.js";
 import { drawPanels, listEvents, listSettings } from "./panels.js";
 import { drawMatches, drawPeer } from "./peer.js";
 import { Collector, Report } from "./source.js";
+import { Spread } from "./spread.js";
 import { Timeline } from "./timeline.js";
 
 const MAX_LAYOUTS = 40; // remembered, so that a step back shows the picture that was just there
@@ -16,6 +17,7 @@ const QUIET_SECONDS = 15;
 const source = byId("saved") ? new Report(byId("saved").textContent) : new Collector();
 const timeline = new Timeline(source.live, draw);
 const graph = new Graph(select);
+const spread = new Spread(graph, () => timeline.move("paused", timeline.shown));
 const seek = (cycle) => timeline.seek(cycle);
 const layouts = new Map();
 let history = null;
@@ -75,6 +77,7 @@ async function loadGraph() {
 function drawGraph(layout) {
   const { frame } = layout;
   graph.show(layout, selected);
+  spread.show(frame);
   drawPeer(frame, selected, select);
   drawMatches(frame, select);
   byId("stage").classList.remove("stale");

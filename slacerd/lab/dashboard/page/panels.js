@@ -14,6 +14,13 @@ export function drawPanels(view) {
   byId("attack").hidden = !attack.length;
   for (const key of ATTACK) byId(key).parentElement.hidden = !attack.includes(key);
   for (const key of [...shares, ...attack]) say(key, percent(shown[key]));
+  const publishing = measured("delivery");
+  byId("messages").hidden = byId("delivery").parentElement.hidden = !publishing;
+  // Rounded down, so that 100 % means that nothing is missing.
+  say("delivery", percent(shown.delivery && Math.floor(1000 * shown.delivery + 1e-9) / 1000));
+  say("bodies_per_delivery", decimal(shown.bodies_per_delivery));
+  say("bytes_per_delivery", count(shown.bytes_per_delivery && Math.round(shown.bytes_per_delivery)));
+  for (const key of ["delay_median", "delay_p99"]) say(key, decimal(shown[key], shown[key] < 0.1 ? 4 : 2));
   say("clustering", decimal(shown.clustering));
   say("path_length", (shown.paths_sampled ? "≈ " : "") + decimal(shown.path_length));
   say("mean_degree", decimal(shown.mean_degree, 1));
@@ -28,10 +35,10 @@ export function drawPanels(view) {
   byId("health").hidden = !reported.length;
   for (const key of HEALTH) byId(key).parentElement.hidden = !reported.includes(key);
 
-  curves(byId("shares-chart"), shares, view, { shares: true });
+  curves(byId("shares-chart"), publishing ? [...shares, "delivery"] : shares, view, { shares: true });
   if (attack.length) curves(byId("attack-chart"), attack, view, { shares: true });
-  curves(byId("clustering-chart"), ["clustering"], view);
-  curves(byId("path_length-chart"), ["path_length"], view);
+  curves(byId("clustering-chart"), ["clustering"], view, { up: "coefficient" });
+  curves(byId("path_length-chart"), ["path_length"], view, { up: "hops" });
   histogram(byId("degrees-chart"), view);
   for (const key of reported) curves(byId(`${key}-chart`), [key], view, { bare: true });
 }
