@@ -192,8 +192,18 @@ def experiments():
         assert invoke("export", out, "--out", out / "graph").returncode == 0
         for key in ElementTree.parse(out / "graph").iterfind("{*}key"):
             yield f"graphml {key.get('for')} {key.get('attr.name')}: {key.get('attr.type')}"
+    yield from _messages(*start)
     yield from _swarm(*start)
     yield from _paper()
+
+
+def _messages(*start):
+    with tempfile.TemporaryDirectory() as folder:
+        run = ("--app", "pubsub", "--until", "never", "--cycles", 6, "--out", folder)
+        yield from keys("json sim --app pubsub", printed("sim", *start, *run))
+        for line in Path(folder, "snapshots.jsonl").read_text().splitlines():
+            if trace := json.loads(line).get("trace"):
+                yield from keys("snapshot trace", trace)
 
 
 def _swarm(*start):

@@ -21,4 +21,6 @@ class Workload(Settings):
         256, "The size of each message.", metavar="BYTES", low=SMALLEST, high=LARGEST
     )
     origins: int | None = setting(None, "How many honest peers publish. Default: all.", low=1)
-    publish_from: int = setting(0, "The cycle in which they begin.", metavar="CYCLE", low=0)
+    publish_from: int = setting(
+        0, "The cycle in which they begin.", metavar="CYCLE", low=0, high=10**9
+    )
