@@ -11,9 +11,9 @@ from bench.swarms import Case, measure
 
 def main() -> None:
     peers = int(sys.argv[1]) if sys.argv[1:] else 200
-    for rules in ("paper", "steady"):
+    for rules, start in (("paper", "cooperate"), ("steady", "defect")):
         for wire in (1, 2):
-            settled = measure(Case(peers, rules, "cooperate", measured=20, wire=wire))["settled"]
+            settled = measure(Case(peers, rules, start, wire=wire))["settled"]
             print(json.dumps({"rules": rules, "wire": wire, **settled}), flush=True)
 
 

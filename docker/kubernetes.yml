@@ -16,6 +16,8 @@ data:
   SLACERD_CYCLE: "4"
   SLACERD_RULES: paper
   SLACERD_STRATEGY: defect
+  # For this experiment only: `paper` peers make many handshakes, and those of wire 2 cost more.
+  SLACERD_MAX_WIRE: "1"
 ---
 # Headless, so that the name stands for the seeds themselves.
 apiVersion: v1

@@ -22,6 +22,8 @@ x-rules: &rules
   SLACERD_RULES: ${RULES:-paper}
   SLACERD_STRATEGY: defect
   SLACERD_JOIN: seed
+  # For this experiment only: `paper` peers make many handshakes, and those of wire 2 cost more.
+  SLACERD_MAX_WIRE: ${WIRE:-1}
 
 # With dnsrr a name stands for the containers themselves. A virtual IP would hide who answers.
 services:

@@ -24,7 +24,6 @@ from slacerd.wire.versions import RANDOM, Versions, marked_nonce
 MAX_DIALS = 1024
 MAX_WAITING = 4 << 20  # Bytes of messages that wait for handshakes.
 TRIES, UDP_TRIES = 4, 2
-MAX_COOKIES = 4  # That are answered at once in each try. The next try uses the latest.
 MAX_LISTENING = 256  # Calls that went ahead on wire 1, and still listen for wire 2.
 
 S = TypeVar("S", bound=Session)
@@ -41,7 +40,6 @@ class Dial:
     tried: float = 0.0
     tries: int = 0
     tried_tcp: bool = False
-    cookies: int = 0
     redirected: bytes = b""  # The friend that has had the waiting messages at its own address.
 
 
@@ -136,9 +134,9 @@ class Dialler:
     def on_cookie(self, packet: bytes) -> None:
         dial, initiator = self._on_wire_2(packet)
         initiator.read_cookie(packet)
-        dial.cookies += 1
-        if dial.cookies <= MAX_COOKIES:
-            self._carrier.send(initiator.init(), dial.peer.address, False)
+        # Each is answered, or false ones could crowd out the true one. Only someone who sees the
+        # INIT can send any, and the answer goes nowhere but to the address that was dialled.
+        self._carrier.send(initiator.init(), dial.peer.address, False)
 
     def on_response(self, packet: bytes, source: bytes, stream: bool, now: float) -> None:
         dial, initiator = self._on_wire_2(packet)
@@ -220,7 +218,7 @@ class Dialler:
                 self.dial(friend, message, now)
 
     def _greet(self, dial: Dial, now: float) -> None:
-        dial.tried, dial.cookies = now, 0
+        dial.tried = now
         dial.tries += 1
         address, greetings = dial.peer.address, self._greetings(dial)
         if not self.tcp_only:

@@ -23,7 +23,7 @@ _SMALL_ORDER = {
 }
 
 
-@lru_cache(8192)
+@lru_cache(1 << 15)  # Room for every peer of the largest pack.
 def is_canonical(id: bytes) -> bool:
     """Whether these 32 bytes are an id as a secret key gives it.
 

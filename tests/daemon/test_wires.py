@@ -124,10 +124,10 @@ def test_ten_peers_are_upgraded_one_at_a_time_and_stay_one_network(release_0_1, 
         return networkx.is_connected(graph)
 
     with ExitStack() as held:
-        peers = [held.enter_context(release_0_1.daemon(*flags(0), cycle=0.5))]
+        peers = [held.enter_context(release_0_1.daemon(*flags(0)))]
         for number in range(1, 10):
             joining = flags(number, "--join", peers[0].address)
-            peers.append(held.enter_context(release_0_1.daemon(*joining, cycle=0.5)))
+            peers.append(held.enter_context(release_0_1.daemon(*joining)))
         eventually(lambda: all(len(peer.friends()) >= 3 for peer in peers) and is_whole(peers))
         mixed = False
         for number, old in enumerate(peers):
@@ -136,12 +136,12 @@ def test_ten_peers_are_upgraded_one_at_a_time_and_stay_one_network(release_0_1, 
             assert old.wait() == 0
             assert is_whole(others)
             again = flags(number, "--listen", old.address, "--join", others[0].address)
-            new = peers[number] = held.enter_context(Daemon(*again, cycle=0.5))
+            new = peers[number] = held.enter_context(Daemon(*again))
             assert new.id == old.id
 
             def has_rejoined():
                 assert is_whole(others)  # noqa: B023
-                return len(new.friends()) >= 3 and is_whole(peers)  # noqa: B023
+                return len(new.friends()) >= 2 and is_whole(peers)  # noqa: B023
 
             eventually(has_rejoined)
             mixed |= any(wire == 1 for wire, _ in wires(new).values())

@@ -321,14 +321,18 @@ def test_one_host_cannot_ask_for_handshakes_without_limit(lab, monkeypatch):
     assert reasons == [[]] * 5 + [["rate_limited"]]
 
 
-def test_false_cookies_cannot_make_a_caller_shout(lab):
-    host = lab.add()
-    host.join(VICTIM)
-    false = second2.with_mac(PUBLIC, b"\2\5" + lab.log[0].data[2:10] + bytes(16))
-    for _ in range(100):
-        lab.inject(Packet(VICTIM, host.address, false))
-    lab.run(0.01)
-    assert len(lab.sent_to(VICTIM)) <= 6
+def test_no_number_of_false_cookies_keeps_a_caller_from_a_peer_under_load(lab):
+    host, other = lab.add(), lab.add()
+    notes = notes_of(other)
+    put_under_load(other)
+    host.node.send(other.contact, Note("pd", b"x"))
+    echo = lab.sent_to(other.address)[0].data[2:10]
+    for number in range(1, 100):
+        false = second2.with_mac(PUBLIC, b"\2\5" + echo + number.to_bytes(16))
+        lab.inject(Packet(VICTIM, host.address, false), number * 0.0002)
+    lab.run(0.02)
+    assert notes == [b"x"]
+    assert not lab.sent_to(VICTIM)
 
 
 # Several messages in a packet.
