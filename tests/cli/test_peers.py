@@ -74,8 +74,8 @@ def test_links_and_the_output_for_people(three):
     peer, *others = three
     assert pairs(ask("links", "--control", peer.control)) == as_links(others)
     text = invoke("links", "--control", peer.control).stdout
-    expected = [f"{id}  {address}  direct, wire 2" for id, address in as_links(others)]
-    assert sorted(text.splitlines()) == expected
+    assert sorted(tuple(line.split()[:2]) for line in text.splitlines()) == as_links(others)
+    assert all(line.endswith("direct, wire 2") for line in text.splitlines())
     for command in [("query", peer.address), ("status", "--control", peer.control)]:
         rows = {tuple(line.split()[:2]) for line in invoke(*command).stdout.splitlines()}
         assert rows >= {

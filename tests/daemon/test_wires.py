@@ -124,10 +124,10 @@ def test_ten_peers_are_upgraded_one_at_a_time_and_stay_one_network(release_0_1, 
         return networkx.is_connected(graph)
 
     with ExitStack() as held:
-        peers = [held.enter_context(release_0_1.daemon(*flags(0)))]
+        peers = [held.enter_context(release_0_1.daemon(*flags(0), cycle=0.5))]
         for number in range(1, 10):
             joining = flags(number, "--join", peers[0].address)
-            peers.append(held.enter_context(release_0_1.daemon(*joining)))
+            peers.append(held.enter_context(release_0_1.daemon(*joining, cycle=0.5)))
         eventually(lambda: all(len(peer.friends()) >= 3 for peer in peers) and is_whole(peers))
         mixed = False
         for number, old in enumerate(peers):
@@ -136,7 +136,7 @@ def test_ten_peers_are_upgraded_one_at_a_time_and_stay_one_network(release_0_1, 
             assert old.wait() == 0
             assert is_whole(others)
             again = flags(number, "--listen", old.address, "--join", others[0].address)
-            new = peers[number] = held.enter_context(Daemon(*again))
+            new = peers[number] = held.enter_context(Daemon(*again, cycle=0.5))
             assert new.id == old.id
 
             def has_rejoined():
