@@ -17,6 +17,7 @@ from functools import partial
 
 import numpy as np
 import trio
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from bench.attacks import report
@@ -114,7 +115,8 @@ class Run:
 
     def flooding(self, messages):
         """The delays if each peer sent these at once to all its friends, with the same packets."""
-        rng, graph = np.random.default_rng(self.cycle), self.snapshot.graph.astype(float)
+        rng, links = np.random.default_rng(self.cycle), self.snapshot.graph
+        graph = csr_array((np.ones(len(links.targets)), links.targets, links.offsets))
         delays = []
         for message in messages:
             origin = self.snapshot.ids.index(self.messages[message][0].hex())
@@ -234,7 +236,7 @@ async def riders(peers, seed, cycles, role="freerider"):
             await run.run(1)
             shares.append(measure(run.snapshot, paths=False)["liar_links"])
         honest = np.flatnonzero(run.snapshot.honest)
-        links = run.snapshot.graph[honest][:, honest].nnz / 2
+        links = len(run.snapshot.graph.among(honest).targets) / 2
         blamed, given_up = mistakes.blamed, mistakes.given_up
         await run.finish()
     owed, missing, repeated = run.read_feeds()

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slacerd.lab.analysis.graph import degrees
 from slacerd.lab.analysis.measures import honest_component
 from slacerd.lab.experiment.director import Director
 from slacerd.lab.experiment.plan import Plan
@@ -54,7 +53,7 @@ class Seen:
         self.snapshot, self.honest = snapshot, snapshot.honest
         self._born = np.array([born[id] for id in snapshot.ids])
         self.cooperation = float(snapshot.cooperative[self.honest].mean())
-        self.fewest_friends = int(degrees(snapshot.graph).min())
+        self.fewest_friends = int(snapshot.graph.degrees.min())
         # A sleeper or a traitor counts even while it cooperates.
         roles = snapshot.role or ["honest"] * len(snapshot)
         self.defectors = ~np.isin(roles, ["honest", "squatter", "idler", "stalker", "decoy"])
@@ -66,12 +65,12 @@ class Seen:
         return float(honest_component(self.snapshot)[self.honest & among].mean())
 
     def links_to(self, peers):
-        theirs = self.snapshot.graph[np.flatnonzero(self.honest)].indices
+        theirs = self.snapshot.graph.rows(np.flatnonzero(self.honest)).targets
         return float(peers[theirs].mean()) if len(theirs) else 0.0
 
     def befriended(self, count, among=True):
         """The share that have so many honest friends."""
-        friends = self.snapshot.graph @ self.honest.astype(int)
+        friends = self.snapshot.graph.totals(self.honest)
         return float((friends[self.honest & among] >= count).mean())
 
 

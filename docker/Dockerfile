@@ -2,13 +2,12 @@
 # BASE is any Debian with Python 3.11 or later. docker/base.sh makes one without a registry.
 ARG BASE=python:3.12-slim
 
-# The list of dependencies alone, so that no other change installs them again. Matplotlib is left
-# out: only `slacerd paper` needs it.
+# The list of dependencies alone, so that no other change installs them again.
 FROM $BASE AS requirements
 COPY pyproject.toml /
 RUN python3 -c 'import tomllib; \
 print(*tomllib.load(open("/pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
-    | grep -v ^matplotlib >/requirements.txt
+    >/requirements.txt
 
 FROM $BASE
 ENV PATH=/opt/venv/bin:/opt/slacerd/docker/bin:$PATH \

@@ -1,5 +1,6 @@
 """`slacerd paper`: the paper's figures, from the cycle engine."""
 
+import importlib.util
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -34,6 +35,11 @@ def paper(
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}")
     require_numba()
+    if importlib.util.find_spec("matplotlib") is None:
+        raise SlacerdError(
+            "the figures need matplotlib; install it with: pip install matplotlib "
+            "(slacerd's extra `lab`)"
+        )
     from slacerd.lab.paper import batch, pictures, tables
 
     try:

@@ -3,14 +3,12 @@
 A *tribe* is a connected component of cooperators. Two peers have a cooperative path when they are
 linked, or when one tribe holds or touches each of them. A cooperator has one tribe, so its pairs
 come from tribe sizes. A defector may touch several, so pairs of defectors need a union of sets:
-bit sets for the tribes that many defectors touch, and a sparse product for the others.
+bit sets for the tribes that many defectors touch, and a list of pairs for the others.
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from slacerd.lab.analysis.graph import Graph, Indices, Mask, batches, degrees
+from slacerd.lab.analysis.graph import Graph, Indices, Mask, batches, components, distinct
 
 # A tribe's defectors are cheaper as a bit set from about this number and this share of them on.
 BIG_TRIBE = 64
@@ -24,44 +22,35 @@ def ccp(graph: Graph, cooperative: Mask, among: Mask) -> float:
         return 0.0
     cooperators = np.flatnonzero(cooperative)
     defectors = np.flatnonzero(among & ~cooperative)
-    tribes, tribe = components(graph[cooperators][:, cooperators])
+    tribes, tribe = components(graph.among(cooperators))
     sizes = np.bincount(tribe[among[cooperators]], minlength=tribes)
 
-    of_defectors = graph[defectors]
-    border = of_defectors[:, cooperators]
-    touches = sparse.csr_array(
-        (border.data, tribe[border.indices], border.indptr), shape=(len(defectors), tribes)
-    )
-    touches.sum_duplicates()
+    of_defectors = graph.rows(defectors)
+    border = of_defectors.columns(cooperators)
+    touches = Graph.from_links(border.sources, tribe[border.targets], len(defectors), tribes)
 
-    pairs = int((sizes * (sizes - 1) // 2).sum()) + int(sizes[touches.indices].sum())
-    pairs += _pairs_of_defectors(touches, of_defectors[:, defectors])
+    pairs = int((sizes * (sizes - 1) // 2).sum()) + int(sizes[touches.targets].sum())
+    pairs += _pairs_of_defectors(touches, of_defectors.columns(defectors))
     return pairs / (n * (n - 1) // 2)
 
 
-def components(graph: Graph) -> tuple[int, Indices]:
-    """How many components there are, and which one each peer is in."""
-    # In a symmetric graph the strong components are the components, and need no transpose.
-    return connected_components(graph, connection="strong")
-
-
 def _pairs_of_defectors(touches: Graph, linked: Graph) -> int:
-    n, tribes = touches.shape
-    touched_by = np.bincount(touches.indices, minlength=tribes)
+    n, tribes = len(touches), touches.width
+    touched_by = np.bincount(touches.targets, minlength=tribes)
     is_big = touched_by > max(BIG_TRIBE, n * BIG_SHARE)
-    big, small = touches[:, np.flatnonzero(is_big)], touches[:, np.flatnonzero(~is_big)]
-    around_small = small.T.tocsr()
+    big, small = touches.columns(np.flatnonzero(is_big)), touches.columns(np.flatnonzero(~is_big))
+    around_small = small.reversed()
 
     words = -(-n // 64)
-    around_big = np.zeros((big.shape[1], words), dtype=np.uint64)
-    defector, tribe = big.tocoo().coords
+    around_big = np.zeros((big.width, words), dtype=np.uint64)
+    defector, tribe = big.sources, big.targets
     np.bitwise_or.at(around_big, (tribe, defector >> 6), _bit(defector))
 
     # Defectors that touch the same big tribes are of one kind, and share one union.
     kind = _kinds(big)
     order = np.argsort(kind, kind="stable")
     starts_kind = np.diff(kind[order], prepend=-1) != 0
-    costs = (small @ touched_by[~is_big] + degrees(linked))[order] + starts_kind * words
+    costs = (small.totals(touched_by[~is_big]) + linked.degrees)[order] + starts_kind * words
 
     ordered_pairs = 0
     for batch in batches(costs):
@@ -69,27 +58,30 @@ def _pairs_of_defectors(touches: Graph, linked: Graph) -> int:
         _, examples, kind_of_row = np.unique(kind[rows], return_index=True, return_inverse=True)
         unions = np.empty((len(examples), words), dtype=np.uint64)
         for union, example in zip(unions, rows[examples].tolist(), strict=True):
-            its_tribes = big.indices[big.indptr[example] : big.indptr[example + 1]]
+            its_tribes = big.targets[big.offsets[example] : big.offsets[example + 1]]
             np.bitwise_or.reduce(around_big[its_tribes], axis=0, out=union)
         ordered_pairs += int(np.bitwise_count(unions).sum(axis=1)[kind_of_row].sum())
 
-        row, other = (small[rows] @ around_small + linked[rows]).tocoo().coords
+        touched, friends = small.rows(rows), linked.rows(rows)
+        beyond = around_small.rows(touched.targets)
+        through = np.repeat(touched.sources.astype(np.int64) * n, beyond.degrees) + beyond.targets
+        direct = friends.sources.astype(np.int64) * n + friends.targets
+        row, other = np.divmod(distinct(np.concatenate((through, direct))), n)
         counted = unions[kind_of_row[row], other >> 6] & _bit(other)
         ordered_pairs += len(counted) - int(np.count_nonzero(counted))
 
     # A defector that touches any tribe has been paired with itself.
-    return (ordered_pairs - int(np.count_nonzero(degrees(touches)))) // 2
+    return (ordered_pairs - int(np.count_nonzero(touches.degrees))) // 2
 
 
 def _kinds(rows: Graph) -> Indices:
-    """Number the rows so that equal rows have equal numbers."""
-    rows.sort_indices()
-    kind = np.zeros(rows.shape[0], dtype=np.int64)
-    lengths = degrees(rows)
+    """Number the rows, which are sorted, so that equal rows have equal numbers."""
+    kind = np.zeros(len(rows), dtype=np.int64)
+    lengths = rows.degrees
     longer = np.flatnonzero(lengths)
     for column in range(lengths.max(initial=0)):
         longer = longer[lengths[longer] > column]
-        prefix = kind[longer] * rows.shape[1] + rows.indices[rows.indptr[longer] + column]
+        prefix = kind[longer] * rows.width + rows.targets[rows.offsets[longer] + column]
         kind[longer] = kind.max() + 1 + np.unique(prefix, return_inverse=True)[1]
     return kind
 

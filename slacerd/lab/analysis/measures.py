@@ -8,8 +8,8 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from slacerd.lab.analysis.ccp import ccp, components
-from slacerd.lab.analysis.graph import Mask, clustering, degrees
+from slacerd.lab.analysis.ccp import ccp
+from slacerd.lab.analysis.graph import Mask, clustering, components
 from slacerd.lab.analysis.paths import Paths
 from slacerd.lab.analysis.snapshot import Snapshot
 
@@ -38,7 +38,7 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
     """Measure a snapshot. Without `paths`, `ccpl` and `path_length` are left as None."""
     graph, cooperative, n = snapshot.graph, snapshot.cooperative, len(snapshot)
     everyone = np.ones(n, dtype=np.bool_)
-    degree, component = degrees(graph), components(graph)[1]
+    degree, component = graph.degrees, components(graph)[1]
     measures = Measures(
         peers=n,
         cooperation=_share(cooperative.sum(), n),
@@ -48,9 +48,9 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
         paths_sampled=False,
         largest_component=_share(np.bincount(component).max(initial=0), n),
         clustering=clustering(graph),
-        mean_degree=_share(graph.nnz, n),
+        mean_degree=_share(len(graph.targets), n),
         degrees=np.bincount(degree).tolist(),
-        one_sided_links=len(snapshot.targets) - int(graph.nnz),
+        one_sided_links=len(snapshot.targets) - len(graph.targets),
     )
     if paths:
         search = Paths(graph)
@@ -59,7 +59,7 @@ def measure(snapshot: Snapshot, *, paths: bool = True) -> Measures:
         measures["paths_sampled"] = search.sampled
     honest = snapshot.honest
     if not honest.all():
-        neighbours = graph.indices[np.repeat(honest, degree)]
+        neighbours = graph.targets[np.repeat(honest, degree)]
         measures["honest_cooperation"] = _share(cooperative[honest].sum(), honest.sum())
         measures["honest_ccp"] = ccp(graph, cooperative, honest)
         together = np.bincount(component[honest]).max(initial=0)
@@ -73,7 +73,7 @@ def honest_component(snapshot: Snapshot) -> Mask:
     """Which peers are in the largest component over links between honest peers."""
     honest, inside = np.flatnonzero(snapshot.honest), np.zeros(len(snapshot), dtype=np.bool_)
     if len(honest):
-        component = components(snapshot.graph[honest][:, honest])[1]
+        component = components(snapshot.graph.among(honest))[1]
         inside[honest] = component == np.bincount(component).argmax()
     return inside
 
@@ -86,7 +86,7 @@ def links_kept(before: Snapshot, after: Snapshot) -> float | None:
     position = {name: i for i, name in enumerate(after.ids)}
     ends = np.array([position.get(name, -1) for name in before.ids])[edges]
     ends = ends[(ends >= 0).all(axis=1)]
-    kept = after.graph[ends[:, 0], ends[:, 1]].sum() if len(ends) else 0
+    kept = after.graph.has(ends[:, 0], ends[:, 1]).sum()
     return _share(kept, len(edges))
 
 

@@ -6,16 +6,14 @@ same one, so a snapshot measures the same each time.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from slacerd.lab.analysis.graph import Graph, Indices, Mask, batches, degrees
+from slacerd.lab.analysis.graph import Graph, Indices, Mask
 
 EXACT_UP_TO = 2000
 SOURCES = 256
 
 # Each step of the joint search passes over every link, which a ring or a chain would repeat
-# thousands of times. Past this depth, separate searches cost less.
+# thousands of times. Past this depth, it is cheaper to list where the searches are.
 MAX_DEPTH = 128
 # Links are followed in columns: everyone's first, everyone's second... Hubs do the rest singly.
 COLUMNS = 32
@@ -25,13 +23,13 @@ Bits = NDArray[np.uint64]
 
 class Paths:
     def __init__(self, graph: Graph) -> None:
-        degree = degrees(graph)
+        degree = graph.degrees
         # Busiest first, so that the peers with a k-th link are a prefix. The unlinked have no path.
         self._order = np.argsort(-degree, kind="stable")[: np.count_nonzero(degree)]
-        self._graph = graph = graph[self._order][:, self._order]
+        self._graph = graph = graph.among(self._order)
         degree = degree[self._order]
         self._columns = [
-            graph.indices[graph.indptr[: np.count_nonzero(degree > k)] + k]
+            graph.targets[graph.offsets[: np.count_nonzero(degree > k)] + k]
             for k in range(min(COLUMNS, degree.max(initial=0)))
         ]
         self._hubs = int(np.count_nonzero(degree > COLUMNS))
@@ -48,10 +46,10 @@ class Paths:
         if not len(self._order):
             return None
         relays = relays[self._order]
-        pairs, hops = self._search_together(relays) or self._search_apart(relays)
+        pairs, hops = self._search(relays)
         return hops / pairs
 
-    def _search_together(self, relays: Mask) -> tuple[int, int] | None:
+    def _search(self, relays: Mask) -> tuple[int, int]:
         search = np.arange(len(self._sources), dtype=np.uint64)
         frontier = np.zeros((len(relays), -(-len(search) // 64)), dtype=np.uint64)
         frontier[self._sources, search >> 6] = np.uint64(1) << (search & 63)
@@ -70,7 +68,8 @@ class Paths:
             hops += found * depth
             unseen ^= frontier
             frontier[dead_ends] = 0
-        return None
+        far_pairs, far_hops = self._search_narrowly(frontier, unseen, relays)
+        return pairs + far_pairs, hops + far_hops
 
     def _spread(self, frontier: Bits, reached: Bits, scratch: Bits) -> None:
         # In its default mode, take() writes to a buffer of its own first.
@@ -78,23 +77,33 @@ class Paths:
         for column in self._columns[1:]:
             rows = slice(len(column))
             reached[rows] |= frontier.take(column, axis=0, out=scratch[rows], mode="clip")
-        offsets, targets = self._graph.indptr, self._graph.indices
+        offsets, targets = self._graph.offsets, self._graph.targets
         for hub in range(self._hubs):
             rest = targets[offsets[hub] + COLUMNS : offsets[hub + 1]]
             reached[hub] |= np.bitwise_or.reduce(frontier.take(rest, axis=0), axis=0)
 
-    def _search_apart(self, relays: Mask) -> tuple[int, int]:
-        # Only relays lead on. A source must too, so each search starts from a copy of it.
-        n, sources = len(relays), self._sources
-        onward = sparse.csr_array(self._graph.multiply(relays[:, None]))
-        onward.eliminate_zeros()
-        directed = sparse.vstack([onward, self._graph[sources]], format="csr", dtype=np.float64)
-        directed.resize((n + len(sources), n + len(sources)))
+    def _search_narrowly(self, frontier: Bits, unseen: Bits, relays: Mask) -> tuple[int, int]:
+        """Carry on from MAX_DEPTH, visiting only the words of the frontier that hold a search."""
+        words, left = frontier.shape[1], unseen.reshape(-1)
+        places = np.flatnonzero(frontier)
+        searches = frontier.reshape(-1)[places]
         pairs = hops = 0
-        for batch in batches(np.full(len(sources), n)):
-            distances = dijkstra(directed, indices=n + np.arange(len(sources))[batch])[:, :n]
-            distances[np.arange(len(distances)), sources[batch]] = np.inf
-            found = distances[np.isfinite(distances)]
-            pairs += len(found)
-            hops += int(found.sum())
+        depth = MAX_DEPTH
+        while len(places):
+            onward = self._graph.rows(places // words)
+            counts = onward.degrees
+            places = onward.targets.astype(np.int64) * words + np.repeat(places % words, counts)
+            searches = np.repeat(searches, counts) & left[places]
+            order = np.flatnonzero(searches)
+            order = order[np.argsort(places[order])]
+            firsts = np.flatnonzero(np.diff(places[order], prepend=-1))
+            places, searches = (
+                places[order][firsts],
+                np.bitwise_or.reduceat(searches[order], firsts),
+            )
+            left[places] ^= searches
+            found = int(np.bitwise_count(searches).sum())
+            pairs, hops, depth = pairs + found, hops + found * depth, depth + 1
+            leading_on = relays[places // words]
+            places, searches = places[leading_on], searches[leading_on]
         return pairs, hops

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from slacerd.errors import InputError
 from slacerd.lab.analysis.graph import Graph, Indices, Mask
@@ -117,22 +116,17 @@ class Snapshot:
 
     @cached_property
     def graph(self) -> Graph:
-        """The links that count, as a symmetric adjacency matrix."""
+        """The links that count: those that both ends list."""
         n = len(self)
-        targets = self.targets.astype(np.int32)  # a copy, since scipy sorts it in place
-        sources = np.repeat(np.arange(n, dtype=np.int32), np.diff(self.offsets))
-        listed = sparse.csr_array(
-            (targets != sources, targets, self.offsets.astype(np.int32)),
-            shape=(n, n + len(self.absent)),
-        )
-        if self.absent:
-            listed = listed[:, :n]
-        listed.sum_duplicates()
-        return sparse.csr_array(listed.multiply(listed.T))
+        listed = Graph(self.offsets.astype(np.int64), self.targets, n + len(self.absent))
+        listed = listed.where((listed.targets < n) & (listed.targets != listed.sources))
+        listed = Graph.from_links(listed.sources, listed.targets, n, n)
+        back = listed.reversed()
+        return listed.where(back.has(listed.sources, listed.targets))
 
     def edges(self) -> Indices:
         """The links that count, once each: rows of two positions, the lower first."""
-        sources, targets = self.graph.tocoo().coords
+        sources, targets = self.graph.sources, self.graph.targets
         once = sources < targets
         return np.column_stack((sources[once], targets[once]))
 

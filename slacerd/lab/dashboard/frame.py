@@ -21,7 +21,8 @@ MAX_LINKS = 30_000
 def encode_frame(snapshot: Snapshot) -> bytes:
     graph = snapshot.graph
     drawn = _sample(graph)
-    sources, targets = graph[drawn][:, drawn].tocoo().coords
+    shown = graph.among(drawn)
+    sources, targets = shown.sources, shown.targets
     links = np.column_stack((sources, targets))[sources < targets]
     stride = max(1, math.ceil(len(links) / MAX_LINKS))
 
@@ -36,7 +37,7 @@ def encode_frame(snapshot: Snapshot) -> bytes:
         "kinds": [{"strategy": s, "cooperative": c, "role": role} for s, c, role in kinds],
         "kind": kind,
         "utility": [round(u, 6) if math.isfinite(u) else None for u in utility.tolist()],
-        "degree": (graph.indptr[drawn + 1] - graph.indptr[drawn]).tolist(),
+        "degree": graph.degrees[drawn].tolist(),
         "links": links[::stride].ravel().tolist(),
         "thinned": stride > 1,
     }
@@ -67,12 +68,12 @@ def _sample(graph: Graph) -> Indices:
     Peers picked one by one from a large swarm would have no links between them. The picks are
     the same from one snapshot to the next, so a peer that is being watched tends to stay.
     """
-    count = graph.shape[0]
+    count = len(graph)
     if count <= MAX_PEERS:
         return np.arange(count)
     drawn: dict[int, None] = {}
     for peer in np.random.default_rng(0).choice(count, MAX_PEERS, replace=False).tolist():
-        neighbours = graph.indices[graph.indptr[peer] : graph.indptr[peer + 1]]
+        neighbours = graph.targets[graph.offsets[peer] : graph.offsets[peer + 1]]
         drawn.update(dict.fromkeys([peer, *neighbours[:MAX_PEERS].tolist()]))
         if len(drawn) >= MAX_PEERS:
             break
