@@ -43,7 +43,9 @@ class Flooder(PubSub):
         pause = limits.cost(len(payload)) / (10 * self.settings.pubsub_rate)
         due = trio.current_time()
         while True:
-            while due <= trio.current_time():
+            turn = trio.current_time()
+            due = max(due, turn - 1)  # On a busy machine it must still answer its friends.
+            while due <= turn:
                 due, now = due + pause, self.host.now
                 held = outlet.draft(formats.PLAIN, "flood", payload, now)
                 held.stream.highest = held.number

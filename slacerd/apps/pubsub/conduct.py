@@ -7,8 +7,9 @@
 - A friend that announces and has sent no message is *checked*: it is asked for one of them.
 - Only a friend's own answer counts towards a refusal, and several in a row are needed. Silence,
   which a poor link can cause, counts in a tested friend's favour.
-- A friend that never has what several others bring may be lying, or may have no other friend. It
-  loses the link, but is not reported as having refused.
+- A friend that has another parent, and yet never has what several others bring, is lying or is of
+  no use. It loses the link. That is a refusal only the second time, if it has never brought any.
+- A friend that depends on us for everything is kept.
 """
 
 import math
@@ -51,6 +52,7 @@ class Record:
     child_patience: int = QUIET_CHILD
     earned: bool = False  # Whether it has brought one in this cycle.
     new: bool = True  # Until it first does.
+    dropped: bool = False  # Whether it has lost a link to us for its conduct.
     era: int = 0  # Goes up when it brings a message, which voids the tests that are under way.
     long_test_at: float = math.inf  # The tick from which one is due, once it has lacked a message.
     silent: int = 0  # Tests in which it had the message,
@@ -141,20 +143,21 @@ class Conduct:
         me, delayed = self._context.host.me.id, False
         meshed = len(self._context.friends.by_id) >= MESH
         for friend, record in list(self._due.items()):
-            id, long = friend.contact.id, self._ticks >= record.long_test_at
+            id = friend.contact.id
             # Two friends test with different messages, or each could make the other look silent.
             if held.known & friend.bit or id == stream.origin or held.signed[0] % 2 == (me < id):
                 continue
-            if not (friend.bit and (meshed or friend.bit & stream.informed & ~stream.children)):
+            served_elsewhere = bool(friend.bit & stream.informed & ~stream.children)
+            if not (friend.bit and (meshed or served_elsewhere)):
                 continue
-            if friend.bit & stream.children and not (record.silent or (long and record.lacking)):
+            if friend.bit & stream.children and not record.silent:
                 if delayed or self._messages - record.quiet_since < record.child_patience:
                     continue
                 delayed, record.quiet_since = True, self._messages
                 record.child_patience = min(2 * record.child_patience, QUIETEST_CHILD)
             del self._due[friend]
             held.hidden |= friend.bit
-            if long:
+            if long := served_elsewhere and self._ticks >= record.long_test_at:
                 record.long_test_at = self._ticks + LONG // 2
             end = self._ticks + 1 + (LONG if long else SHORT)
             self._tests.append(Test(end, long, friend, record.era, held))
@@ -186,10 +189,9 @@ class Conduct:
             record.long_test_at = min(record.long_test_at, self._ticks)
         elif test.held.bringers >= WIDESPREAD:
             record.lacking += 1
-        if record.silent >= (MAX_STRIKES_OF_NEW if record.new else MAX_STRIKES):
-            self._dismiss(friend, refused=True)
-        elif record.lacking >= MAX_STRIKES:
-            self._dismiss(friend, refused=False)
+        most = MAX_STRIKES_OF_NEW if record.new else MAX_STRIKES
+        if max(record.silent, record.lacking) >= most:
+            self._dismiss(friend, refused=record.silent >= most or (record.new and record.dropped))
 
     def answer_test(self, friend: Friend, data: bytes) -> bytes:
         if len(data) != ENTRY.size:
@@ -234,7 +236,7 @@ class Conduct:
 
     def _dismiss(self, friend: Friend, refused: bool) -> None:
         record = self._records[friend]
-        record.era += 1
+        record.era, record.dropped = record.era + 1, True
         # If it comes back, it starts half way to the next verdict.
         record.silent, record.lacking = record.silent // 2, record.lacking // 2
         record.denied = record.ignored = 0

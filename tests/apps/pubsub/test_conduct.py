@@ -130,3 +130,12 @@ def test_friends_that_have_nothing_to_bring_a_sole_publisher_are_kept(pairs):
 
     assert mesh.total("free_riders") == 0
     assert [peer.payloads for peer in mesh.peers] == [sent] * len(mesh.peers)
+
+
+def test_a_peer_that_can_reach_only_one_other_keeps_that_friend():
+    mesh = Mesh([*clique(6), (5, 6)])
+    sent = mesh.chatter(mesh[:5], 400)
+    mesh.run(2)
+
+    assert mesh.total("free_riders") == 0
+    assert mesh.all_got_once(sent)
