@@ -132,7 +132,7 @@ def test_a_pod_answers_to_the_short_names_of_its_namespace(tmp_path, monkeypatch
     assert not any(map(allows, ["seed.other", "other.com", "games.other.example"]))
 
 
-@pytest.mark.parametrize("name", ["a b", "a.*.org", "*.", ":80", "http://a.org/page"])
+@pytest.mark.parametrize("name", ["a@b", "a.*.org", "*.", ":80", "http://a.org/page"])
 def test_what_is_no_name_is_refused_at_the_start(name):
     done = invoke("run", "--listen", "127.0.0.1:0", "--control", ":0", "--allow-host", name)
     assert done.returncode == 2

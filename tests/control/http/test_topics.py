@@ -14,6 +14,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+import trio
 
 from slacerd import open_peer
 from slacerd.endpoint import Endpoint
@@ -103,7 +104,9 @@ async def test_a_message_posted_with_curl_arrives_at_an_embedded_peer(pair):
     a, b = pair
     embedded = open_peer(listen="127.0.0.1:0", join=b.address, apps=["pubsub"])
     async with embedded as peer, peer.subscribe("inside") as messages:
-        with curl("--data-binary", TRICKY, f"http://{a.http}/v1/topics/inside"):
+        with curl("--data-binary", TRICKY, f"http://{a.http}/v1/topics/inside") as poster:
+            assert await trio.to_thread.run_sync(poster.wait) == 0
+        with trio.fail_after(PATIENCE):
             message = await messages.receive()
     assert (message.origin, message.payload) == (a.id, TRICKY.encode())
 
