@@ -109,6 +109,10 @@ class Service:
                 tasks.start_soon(watch_untaken, pack, faults)
                 if seeds := self._seeds or ([first.nearby] if len(pack.peers) > 1 else []):
                     tasks.start_soon(keep_joined, pack, seeds, self._settings.cycle, faults)
+                if self._settings.discover:
+                    from slacerd.net.discovery import discover
+
+                    tasks.start_soon(discover, pack, faults)
                 if saved:
                     tasks.start_soon(saved.keep)
                     # Only a stored identity can be copied.

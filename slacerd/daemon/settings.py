@@ -108,6 +108,9 @@ class Daemon(Settings):
     advertise: str | None = setting(
         None, "Where others reach this peer. Default: where they see it.", metavar="HOST:PORT"
     )
+    discover: bool = setting(
+        False, "Find peers of this network on the LAN, with no --join.", section="first"
+    )
     data_dir: Path | None = setting(
         None,
         "Keep identity and state here. Without it, each start is a new peer.",

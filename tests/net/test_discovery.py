@@ -1,0 +1,97 @@
+"""`--discover`, on a LAN of network namespaces with no route and no way out."""
+
+import socket
+import sys
+from contextlib import suppress
+from ipaddress import ip_interface
+
+import pytest
+from zeroconf import ServiceInfo, Zeroconf
+
+from slacerd.daemon.secrets import decode_key, new_network_key
+from slacerd.net import mdns
+from slacerd.wire.handshake import PUBLIC_NETWORK
+from tests.daemon.hosts import hosts
+from tests.support import Process, eventually
+
+pytestmark = pytest.mark.system
+
+FLAGS = ("--discover", "--app", "external")
+EMBEDDED = """
+import asyncio, slacerd, sys
+async def main():
+    key = sys.argv[1]
+    async with slacerd.open_peer(discover=True, apps=["external"], network_key_file=key) as p:
+        print(p.id, *(friend["id"] for friend in await p.wait_for_friends(2)), flush=True)
+        await asyncio.Event().wait()
+asyncio.run(main())
+"""
+
+
+def known(host):
+    return {peer["id"] for peer in host.status()["known"]}
+
+
+def eavesdropper(host):
+    with host.entered():
+        ear = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    ear.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+    ear.bind(("", 5353))
+    group = socket.inet_aton("224.0.0.251") + socket.inet_aton(host.address)
+    ear.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, group)
+    ear.setblocking(False)
+    return ear
+
+
+def test_hosts_with_no_seed_find_those_that_have_their_key_and_reveal_nothing(tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    for file in (ours, theirs):
+        file.write_text(new_network_key())
+    with (
+        hosts(*(f"192.168.7.{n}/24" for n in range(1, 6))) as (a, b, c, other, listener),
+        eavesdropper(listener) as ear,
+    ):
+        other.start(*FLAGS, "--network-key-file", theirs)
+        ids = {host.start(*FLAGS, "--network-key-file", ours).id for host in (a, b)}
+        with c.entered():
+            program = Process("-c", EMBEDDED, ours, command=(sys.executable,))
+        with program:
+            third, *friends = program.until(lambda: program.stdout).split()
+            assert set(friends) == ids
+            eventually(lambda: all(known(h) == {*ids, third} - {h.daemon.id} for h in (a, b)))
+            assert [host.status()["faults"] for host in (a, b)] == [[], []]
+        assert (known(other), other.status()["packets_received"]) == (set(), 0)
+        heard = b""
+        with suppress(BlockingIOError):
+            while True:
+                heard += ear.recv(9000)
+    assert b"_slacerd" in heard
+    for secret in (decode_key("network", ours.read_text(), ""), *map(bytes.fromhex, ids)):
+        assert secret[:8] not in heard
+        assert secret[:8].hex().encode() not in heard
+
+
+def test_a_peer_says_that_it_has_no_lan_and_searches_once_it_has_one():
+    with hosts("fd00:7::1/64", "fd00:7::2/64") as (a, b):
+        a.run("ip address del fd00:7::1/64 dev eth0")
+        first, second = a.start(*FLAGS), b.start(*FLAGS)
+        eventually(lambda: "finds no LAN" in " ".join(a.status()["faults"]))
+        a.run("ip address add fd00:7::1/64 dev eth0 nodad")
+        eventually(lambda: (known(a), known(b)) == ({second.id}, {first.id}))
+        eventually(lambda: not a.status()["faults"])
+
+
+def test_an_announcement_cannot_send_a_peer_beyond_the_lan():
+    found = {}
+    with hosts("192.168.7.1/24") as (host,), host.entered():
+        own = [ip_interface("192.168.7.1/24")]
+        searcher = mdns.Mdns(own, 7470, [PUBLIC_NETWORK], found.__setitem__)
+        with Zeroconf(["192.168.7.1"]) as announcer:
+            name = mdns.instance_name(PUBLIC_NETWORK, "0" * 16)
+            told = ["198.18.0.1", "127.0.0.1", "192.168.7.255", "192.168.7.9"]
+            about = ServiceInfo(mdns.SERVICE, name, 80, parsed_addresses=told, server="x.local.")
+            try:
+                announcer.register_service(about, cooperating_responders=True)
+                assert eventually(lambda: found.get(name)) == [bytes([192, 168, 7, 9, 0, 80])]
+            finally:
+                searcher.close()
