@@ -5,7 +5,7 @@
 many         24 daemons each get 200 messages once, a tenth of them 50 kB.
 stopped      Then one is stopped for 30 s, while a third of the others publish and are killed.
 flood        One origin sends ten times its bound in messages of 50 kB, for 90 s, among 5 daemons.
-small-flood  The same in messages of 256 bytes, for 300 s, since those fill the store more slowly.
+small-flood  The same in messages of 256 bytes, with a low rate and a small store that they fill.
 
 It exits with 1 if a message is lost or repeated, or if memory grows in a flood's last third.
 """
@@ -29,7 +29,9 @@ from slacerd.client import Client
 from tests.support import PATIENCE, Daemon, eventually
 
 DAEMONS, MESSAGES, STOPPED_FOR = 24, 200, 30
-FLOODS = {"flood": (50_000, 90), "small-flood": (256, 300)}  # Bytes, and seconds.
+# The bytes of each message, and every daemon's settings.
+FLOODS = {"flood": (50_000, ()), "small-flood": (256, ("--pubsub-rate", 30, "--pubsub-memory", 1))}
+FLOODED_FOR = 90
 FLAT = 0.05  # The share by which memory may still grow.
 
 
@@ -75,10 +77,10 @@ class Subscriber:
             self.got.update(message["payload"] for message in news["messages"])
 
 
-def start(stack: ExitStack, count: int) -> list[Subscriber]:
-    daemons = [stack.enter_context(Daemon("--app", "pubsub", cycle=2))]
+def start(stack: ExitStack, count: int, *flags: object) -> list[Subscriber]:
+    daemons = [stack.enter_context(Daemon("--app", "pubsub", *flags, cycle=2))]
     for _ in range(count - 1):
-        joining = Daemon("--app", "pubsub", "--join", daemons[0].address, cycle=2)
+        joining = Daemon("--app", "pubsub", "--join", daemons[0].address, *flags, cycle=2)
         daemons.append(stack.enter_context(joining))
     eventually(lambda: all(len(daemon.friends()) >= 3 for daemon in daemons))
     return list(map(Subscriber, daemons))
@@ -131,17 +133,17 @@ def stopped(subscribers: list[Subscriber], rng: Random) -> dict[str, Any]:
     return tally([sleeper, *survivors], sent) | {"killed": len(victims), "gaps": sleeper.missed}
 
 
-def flood(size: int, seconds: int, rng: Random) -> dict[str, Any]:
+def flood(size: int, flags: tuple[object, ...], rng: Random) -> dict[str, Any]:
     with ExitStack() as stack:
-        honest = start(stack, 5)
+        honest = start(stack, 5, *flags)
         joining = ("--app", "bench.pubsub_daemons:Flooder", "--join", honest[0].daemon.address)
-        flooder = stack.enter_context(Daemon(*joining, cycle=2))
+        flooder = stack.enter_context(Daemon(*joining, *flags, cycle=2))
         eventually(lambda: len(flooder.friends()) >= 3)
         processes = [psutil.Process(one.daemon.pid) for one in honest]
         flooder.call("publish", "size", str(size))
         sent, memory, began = [], [], time.monotonic()
         for third in range(4):
-            while time.monotonic() - began < seconds * third / 3:
+            while time.monotonic() - began < FLOODED_FOR * third / 3:
                 sent += publish(honest, 10, 0.2, rng)
                 for one in honest:
                     one.read()

@@ -8,7 +8,8 @@ from slacerd.apps.pubsub import formats
 from slacerd.apps.pubsub.app import Busy
 from slacerd.apps.settings import PUBLISH_PATIENCE
 from slacerd.errors import InputError, SlacerdError
-from tests.apps.pubsub.mesh import DELAY, Author, Mesh, clique, line, tangle
+from tests.apps.pubsub.mesh import DELAY, Author, Mesh, Peer, clique, line, tangle
+from tests.apps.virtual import advance, network, start
 
 
 def test_a_message_crosses_five_hops_with_its_origin_and_reaches_its_own_peer_too():
@@ -38,12 +39,12 @@ def test_once_an_origin_has_published_its_messages_take_about_the_shortest_paths
     arrivals = {}
     for number, peer in enumerate(mesh.peers):
         peer.app.kinds[formats.PLAIN] = lambda _, n=number: arrivals.setdefault(n, mesh.net.now)
-    start = mesh.net.now
+    began = mesh.net.now
     mesh[0].publish(b"timed")
     mesh.run(2)
 
     hops = networkx.shortest_path_length(networkx.Graph(pairs), 0)
-    stretch = [(arrivals[n] - start) / (hops[n] * DELAY) for n in range(1, 40)]
+    stretch = [(arrivals[n] - began) / (hops[n] * DELAY) for n in range(1, 40)]
     assert statistics.median(stretch) < 1.25
 
 
@@ -216,6 +217,23 @@ def test_an_idle_peer_sends_one_small_request_in_four_cycles_and_sets_no_timer()
 
     assert mesh[0].app.stats.bytes_sent - before == 10 * (1 + formats.DIGESTS.size)
     assert timers == []
+
+
+@pytest.mark.parametrize("rules", ["steady", "paper"])
+def test_peers_that_choose_their_own_friends_get_every_message_through_the_real_wire(rules):
+    net = network(encrypt=True, loss=0.02)
+    peers = [Peer(start(net, "pubsub", rules=rules, m=0, view_size=6)) for _ in range(10)]
+    for _ in range(3):
+        for peer in peers[1:]:
+            peer.machine.node.join(peers[0].machine.contact)
+        advance(net, 1)
+    sent = []
+    for number in range(30):
+        sent.append(peers[number % 10].publish(bytes(50_000 if number % 7 == 0 else 10)))
+        advance(net, 0.2)
+    advance(net, 10)
+
+    assert [sorted(m.id for m in peer.read()) for peer in peers] == [sorted(sent)] * 10
 
 
 def test_a_seed_fixes_every_byte():

@@ -136,3 +136,16 @@ def test_a_stopped_daemon_misses_nothing_though_the_origin_is_killed():
         sleeper.popen.send_signal(signal.SIGCONT)
 
         assert eventually(lambda: len(found := kept(sleeper, "room")) >= 40 and found) == sent
+
+
+def test_subscribe_warns_of_a_gap_and_repeats_nothing_after_its_daemon_restarts(monkeypatch):
+    def page(missed, *texts):
+        messages = [{"id": text, "payload": text.encode()} for text in texts]
+        return {"cursor": "next", "messages": messages, "missed": missed}
+
+    pages = iter([page(0, "a", "b"), page(0, "a", "b", "c"), page(7, "d")])
+    monkeypatch.setattr(Client, "call", lambda *_, **__: next(pages))
+    result = invoke("subscribe", "room", "--count", 4)
+
+    assert (result.returncode, result.stdout.split()) == (0, ["a", "b", "c", "d"])
+    assert result.stderr.startswith("warning: missed 7 ")
