@@ -117,10 +117,10 @@ class Node:
         if self._runs_newscast:
             self._gossip(seed)
         if self.sampler:
-            self.ask_for_seats(seed)
+            self.ask_for_seats(seed, self._seed_answered)
 
-    def ask_for_seats(self, peer: Contact) -> None:
-        token = self.open(peer, self._gossiped, self.sampler)
+    def ask_for_seats(self, peer: Contact, then: Then | None = None) -> None:
+        token = self.open(peer, then or self._gossiped, self.sampler)
         self.send(peer, m.Gossip(token, self._mask | ASKS_FOR_SEATS, ()))
 
     def _gossip(self, peer: Contact) -> None:
@@ -267,6 +267,11 @@ class Node:
         elif not self._runs_newscast:  # So that it has fresh peers for those that do.
             self.newscast.merge(peer, reply.overlays, (), self.now)
         self._observed_at(reply.observed)
+
+    def _seed_answered(self, seed: Contact, reply: m.Answer | None, sampler: Sampler) -> None:
+        if isinstance(reply, m.GossipReply):
+            sampler.start_with(reply.entries)
+        self._gossiped(seed, reply, sampler)
 
     def _observed_at(self, address: bytes) -> None:
         """A neighbour on this host does not overrule the address that other hosts use."""

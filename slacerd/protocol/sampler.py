@@ -8,6 +8,8 @@
   answering goes, and is tried again now and then. One that ends a link gives way to the next.
 - Candidates come from what seated peers answer to our own questions, and from those who call.
   Each seated group is as likely to name the next one, and all callers together count as one group.
+- But an attacker names only its own, so a young sample would drift its way. A peer therefore starts
+  with those whom its seeds name, and those that it knew before.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -110,6 +112,8 @@ class Sampler:
         self._max_age = MAX_AGE * cycle
         self._ranks: dict[bytes, int] = {}  # Those worked out in this cycle.
         self._callers: list[_Candidate] = []
+        self._first: list[_Candidate] = []  # Those to start with.
+        self._started = False
         self._passed_over: dict[tuple[bytes, int], None] = {}  # Ids, each with a table's mask.
         self._cycle = self._calls = 0
         self._trials = EAGER_TRIALS
@@ -182,6 +186,9 @@ class Sampler:
     def partners(self, acquaintances: Sequence[Contact]) -> list[Contact]:
         """Whom to ask now. Call it several times a cycle."""
         partners = []
+        if acquaintances and not self._started:
+            self._started = True
+            self.start_with((*peer, 0, ASKS_FOR_SEATS - 1) for peer in acquaintances)
         if not self._checked:
             self._checked = True
             partners += self._to_check()
@@ -205,8 +212,10 @@ class Sampler:
     def _next_candidate(self) -> Contact | None:
         sources = list({s.group: s.offers for s in self.seats.values() if s.offers}.values())
         sources.append(self._callers)
-        while sources:
-            offers = sources.pop(self._rng.randrange(len(sources)))
+        self._rng.shuffle(sources)
+        # They get only half of the trials, or all who join at once would crowd the same few peers.
+        sources.insert(0 if self._trials > TRIALS else len(sources), self._first)
+        for offers in sources:
             while offers:
                 peer, overlays = offers.pop()
                 if self._wanting(peer.id, host_group(peer.address), overlays):
@@ -214,6 +223,12 @@ class Sampler:
         return None
 
     # What is heard.
+
+    def start_with(self, entries: Iterable[Entry]) -> None:
+        if len(self.seats) < SEATS // 2:
+            self._first += [(Contact(id, address), mask) for id, address, _, mask in entries]
+            self._rng.shuffle(self._first)
+            del self._first[SEATS:]
 
     def called(self, peer: Contact, group: bytes, overlays: int, now: float) -> None:
         if seat := self.seats.get(peer.id):

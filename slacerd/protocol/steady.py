@@ -197,7 +197,7 @@ class SteadyOverlay(Overlay):
             return
         if (must_pick := trust.must_pick) or trust.short:
             self._searches += 1
-            self._pick(friends_too=must_pick and trust.short)
+            self._pick(friends_too=must_pick and trust.starving)
 
     def _pick(self, friends_too: bool) -> None:
         peer = self._sampler.random_peer(self._mask, partial(self._may_pick, friends_too))

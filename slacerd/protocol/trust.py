@@ -2,11 +2,11 @@
 
 The counts are for a view of 20, and scale with it.
 
-- A peer makes eight picks from the sampler, and picks again whenever fewer than six of the latest
-  eight are still friends. These are its *chosen* links. Older picks stop counting, or friends that
+- A peer makes eight picks from the sampler, and picks again whenever fewer than seven of the latest
+  nine are still friends. These are its *chosen* links. Older picks stop counting, or friends that
   never leave, as an attacker's do not, would in time be all of them.
 - It also picks while it is *short* of friends, with fewer than twelve, and now and then however
-  content it is. Unless it is short, it does not pick a group that has asked it for a link.
+  content it is. Unless it stays short, it does not pick a group that has asked it for a link.
 - A friend is *proven* after three good interactions. Until it has had them, it is served first.
 - A full view never gives up a chosen link or one of its eight oldest. It gives up a group's second
   friend first, then an unproven link, and then the oldest of its six newest. So a newcomer always
@@ -22,7 +22,7 @@ from dataclasses import dataclass
 PROOF = 3  # Good interactions.
 INTRODUCTION_GAP = 100  # Cycles.
 MAX_INTRODUCED = 4096  # Groups.
-STARVING = 4  # Cycles for which a peer is short before it looks beyond the sampler.
+STARVING = 4  # Cycles for which a peer is short before it takes whom it can get.
 
 
 @dataclass(slots=True)
@@ -45,8 +45,10 @@ class Trust:
         self.cycle = 0
         # Each chosen link takes a place at its other end too, so half a view is the most.
         self.few = min(max(2, view_size // 5), max(1, view_size // 2))
-        self._least_chosen = max(self.few, view_size * 3 // 10)
-        self._door = self._least_chosen  # The newest links, which make room for strangers.
+        self._least_chosen = max(self.few, view_size * 7 // 20)
+        self._door = max(
+            self.few, view_size * 3 // 10
+        )  # The newest links, which make room for strangers.
         self._size = view_size
         self._enough = max(1, view_size * 3 // 5)
         self._elders = view_size * 2 // 5
@@ -91,7 +93,7 @@ class Trust:
         return chosen < self._least_chosen or len(self._picks) < self._first_picks
 
     def may_pick(self, group: bytes) -> bool:
-        return self.has_room_for(group) and (self.short or group not in self._introduced)
+        return self.has_room_for(group) and (self.starving or group not in self._introduced)
 
     def is_chosen(self, id: bytes) -> bool:
         return id in self._picks and id in self.bonds

@@ -106,6 +106,17 @@ def test_a_source_of_ghosts_gets_only_its_share_of_the_trials():
     assert 0 < tried[0] < 0.1 * tried.total()
 
 
+def test_a_young_sample_is_half_of_those_whom_the_seed_named():
+    one, named = sampler(), [peer(network) for network in range(20)]
+    one.start_with([(*other, 0, COMMON) for other in named])
+    gang = [peer(network) for network in range(100, 130)]
+    answer(one, gang[0], gang)
+    for _ in range(5):
+        for other in asked(one):
+            answer(one, other, gang if other in gang else ())
+    assert len(seated(one) & set(named)) >= 10 >= len(seated(one) & set(gang[1:]))
+
+
 def test_a_rare_overlay_has_seats_of_its_own():
     one = sampler()
     for network in range(1000):
