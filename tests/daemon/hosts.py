@@ -85,16 +85,21 @@ class Host:
         self.run("nft delete table inet wall")
 
 
+def first_host(held):
+    """Skips the test if hosts cannot be made here."""
+    if missing := [tool for tool in ("ip", "nft") if not shutil.which(tool)]:
+        pytest.skip(f"needs {' and '.join(missing)}")
+    try:
+        return Host(held)
+    except PermissionError:
+        pytest.skip("making network namespaces needs root")
+
+
 @contextmanager
 def hosts(*addresses):
     """One for each address, which is written with its prefix length."""
-    if missing := [tool for tool in ("ip", "nft") if not shutil.which(tool)]:
-        pytest.skip(f"needs {' and '.join(missing)}")
     with ExitStack() as held:
-        try:
-            switch = Host(held)
-        except PermissionError:
-            pytest.skip("making network namespaces needs root")
+        switch = first_host(held)
         switch.run("ip link add name lan up type bridge")
         made = [Host(held, address.partition("/")[0]) for address in addresses]
         for number, (host, address) in enumerate(zip(made, addresses, strict=True)):
