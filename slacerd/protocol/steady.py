@@ -49,7 +49,7 @@ class SteadyOverlay(Overlay):
         self._sampler = sampler
         self._former = FormerFriends(2 * rules.view_size)
         self._asked: dict[bytes, int] = {}  # The cycle, by id.
-        self._leads: tuple[Contact, ...] = ()  # The friends of the last cooperator that answered.
+        self._leads: list[Contact] = []  # The friends of the last cooperator that answered.
         self._converted = -PATIENCE  # The cycle in which it last turned cooperator.
         self._searches = 0  # In this cycle.
         self._turns_ahead = 0  # Interactions that were started before their turn.
@@ -203,7 +203,7 @@ class SteadyOverlay(Overlay):
         peer = self._sampler.random_peer(self._mask, partial(self._may_pick, friends_too))
         if peer is None:
             if self.trust.starving and self._leads:
-                self._approach(self.rng.choice(self._leads))
+                self._approach(self._leads.pop(self.rng.randrange(len(self._leads))))
         elif peer.id in self.links.held:
             self.trust.pick(peer.id)
         else:
@@ -246,7 +246,7 @@ class SteadyOverlay(Overlay):
         cooperates = self.guard.cooperative(state.strategy) if known else state.cooperative
         if not self._is_welcome(peer, group) or (self.rules.shun and not cooperates):
             return False
-        self._leads = state.links
+        self._leads = list(state.links[: self.rules.view_size])
         if not self.trust.has_room_for(group) or (self.trust.full and not evicting):
             return False
         if not self._make_room():
