@@ -1,8 +1,10 @@
 """The one way out for packets: it counts them, and hands them to whatever owns the sockets."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from slacerd.protocol.stats import Stats
+from slacerd.wire.traversal.routes import is_relayed
 
 MAX_DATAGRAM = 1200
 MAX_PACKET = 64 << 10
@@ -18,10 +20,15 @@ class Transport(Protocol):
 class Carrier:
     def __init__(self, transport: Transport, stats: Stats) -> None:
         self.stats = stats
+        # Takes a packet whose route is through a relay.
+        self.tunnel: Callable[[bytes, bytes], None] = lambda packet, route: None
         self._transport = transport
 
     def send(self, packet: bytes, to: bytes, stream: bool, otherwise: bytes = b"") -> None:
         """By TCP if `stream`, and then `otherwise` is where to connect if `to` is not connected."""
+        if is_relayed(to):
+            self.tunnel(packet, to)
+            return
         self.stats.packets_sent += 1
         self.stats.bytes_sent += len(packet)
         if stream:

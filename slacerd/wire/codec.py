@@ -21,6 +21,7 @@ from slacerd.protocol.address import ID_SIZE, Contact, is_plausible
 from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS, MAX_PAYLOAD, MAX_UTILITY
 from slacerd.protocol.rules import MAX_VIEW
 from slacerd.wire.errors import Refused
+from slacerd.wire.traversal import messages as traversal
 
 MAX_MESSAGE = 62 << 10
 MAX_ENTRIES = 64
@@ -109,6 +110,7 @@ _MESSAGES: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (17, m.Recorded, (int, str, str, bool, _NUMBER, tuple, str, int, int, int), _recorded),
     (25, m.Locate, (int, bytes, bytes, bytes), _locate),
     (26, m.Located, (int, bytes, tuple, bytes), _located),
+    *traversal.FORMATS,
 ]
 
 
@@ -126,14 +128,17 @@ _plausible = lru_cache(1 << 14)(is_plausible)
 _contact = partial(tuple.__new__, Contact)
 
 
-def encode(message: m.Message) -> bytes:
+def encode(message: m.Message | traversal.Message) -> bytes:
     if type(message) is m.AddLink and message.cooperative is None:
         return _pack(_NUMBERS[m.AddLink] + message[:-1])  # As release 0.1 writes it.
     return _pack(_NUMBERS[type(message)] + message)
 
 
 def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
-    """Raises Refused. `told_locally` says that the message came over loopback."""
+    """Raises Refused. `told_locally` says that the message came over loopback.
+
+    It may also be one of traversal's, which are not for the node.
+    """
     try:
         values = _unpack(data)
     except (*_UNREADABLE, Refused):

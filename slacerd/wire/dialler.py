@@ -1,13 +1,14 @@
 """Calls to other peers: the initiator's side of a handshake, and the messages that wait for it.
 
 - A call is tried twice over UDP, then over TCP too.
-- A friend is dialled only at its link's address, whatever gossip says.
+- A friend is dialled only at its link's address, whatever gossip says. Traversal may add other
+  routes to a call, each with a handshake of its own, and the first answer wins.
 - A forged or damaged answer does not end a call on wire 2. Anyone who sees a HELLO may answer it,
   so a call that has gone ahead on wire 1 still listens for wire 2's answer, and then starts over.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from slacerd.protocol.address import Contact
@@ -18,12 +19,14 @@ from slacerd.wire.errors import Refused
 from slacerd.wire.handshake2 import Initiator
 from slacerd.wire.session import Session, Session1, Session2
 from slacerd.wire.table import SessionTable
+from slacerd.wire.traversal.routes import is_relayed
 from slacerd.wire.udp_monitor import UdpMonitor
 from slacerd.wire.versions import RANDOM, Versions, marked_nonce
 
 MAX_DIALS = 1024
 MAX_WAITING = 4 << 20  # Bytes of messages that wait for handshakes.
 TRIES, UDP_TRIES = 4, 2
+MAX_OTHERS = 8  # Further routes in one call.
 MAX_LISTENING = 256  # Calls that went ahead on wire 1, and still listen for wire 2.
 
 S = TypeVar("S", bound=Session)
@@ -41,6 +44,7 @@ class Dial:
     tries: int = 0
     tried_tcp: bool = False
     redirected: bytes = b""  # The friend that has had the waiting messages at its own address.
+    others: dict[bytes, Initiator] = field(default_factory=dict)  # By route.
 
 
 class Dialler:
@@ -58,6 +62,8 @@ class Dialler:
         self.tcp_only = False  # A visitor cannot be called back, so it asks this way for much.
         # Told of each peer that has not answered over UDP, and may be dead.
         self.on_no_answer: Callable[[Contact], None] = lambda peer: None
+        self.on_try: Callable[[Dial, float], None] = lambda dial, now: None
+        self.public_host: Callable[[], bytes] = bytes  # Where others see this peer, if known.
         self.dials: dict[Contact, Dial] = {}
         self._identity = credentials.identity
         self._claim = credentials.claim
@@ -98,6 +104,15 @@ class Dialler:
                 self._by_echo[dial.initiator.echo] = dial
             self._greet(dial, now)
 
+    def greet_at(self, dial: Dial, route: bytes) -> None:
+        """Try this route too, at once and in each later try."""
+        initiator = dial.initiator if route == dial.peer.address else dial.others.get(route)
+        if initiator is None and len(dial.others) < MAX_OTHERS:
+            initiator = dial.others[route] = Initiator(dial.network, self._entropy(32))
+            self._by_echo[initiator.echo] = dial
+        if initiator:
+            self._carrier.send(initiator.init(), route, False)
+
     def retry(self, now: float) -> None:
         timeout = self._table.timeout
         for dial in list(self.dials.values()):
@@ -132,33 +147,45 @@ class Dialler:
         self._begin(dial, session, now)
 
     def on_cookie(self, packet: bytes) -> None:
-        dial, initiator = self._on_wire_2(packet)
+        _, initiator, route = self._on_wire_2(packet)
         initiator.read_cookie(packet)
         # Each is answered, or false ones could crowd out the true one. Only someone who sees the
         # INIT can send any, and the answer goes nowhere but to the address that was dialled.
-        self._carrier.send(initiator.init(), dial.peer.address, False)
+        self._carrier.send(initiator.init(), route, False)
 
     def on_response(self, packet: bytes, source: bytes, stream: bool, now: float) -> None:
-        dial, initiator = self._on_wire_2(packet)
+        dial, initiator, route = self._on_wire_2(packet)
         response = initiator.read_response(packet)
         if not self._is_wanted(dial, response.id, now):
             return
-        third, (ours, theirs) = initiator.finish(response, self._identity, self._claim)
+        claim, relayed = self._claim, is_relayed(route)
+        if relayed and len(claim) == 2:  # The far end cannot see where we are.
+            claim = self.public_host() + claim
+        third, (ours, theirs) = initiator.finish(response, self._identity, claim)
         name = response.ephemeral[:8]
         session = self._session(Session2, dial, response.id, name, stream, (ours, theirs), now)
         session.opening, session.other_source = third, source
+        if route != dial.peer.address:
+            session.route, session.stream = route, False
+            if not relayed:
+                session.peer = Contact(response.id, route[:-2] + dial.peer.address[-2:])
         # A peer that speaks wire 2 has taken no message on that session, so none arrives twice.
         if (on_wire_1 := self._listening.get(dial)) and on_wire_1.id in self._table.by_id:
             self._table.forget(on_wire_1)
-        self._udp.on_answer(stream)
+        if not relayed:
+            self._udp.on_answer(stream)
         self._hang_up(dial)
         self._begin(dial, session, now)
 
-    def _on_wire_2(self, packet: bytes) -> tuple[Dial, Initiator]:
-        dial = self._by_echo.get(packet[2:10])
+    def _on_wire_2(self, packet: bytes) -> tuple[Dial, Initiator, bytes]:
+        """The call that an answer belongs to, and the handshake and route within it."""
+        dial = self._by_echo.get(echo := packet[2:10])
         if dial is None or dial.initiator is None:
             raise Refused("unexpected_response")
-        return dial, dial.initiator
+        for route, initiator in dial.others.items():
+            if initiator.echo == echo:
+                return dial, initiator, route
+        return dial, dial.initiator, dial.peer.address
 
     def _is_wanted(self, dial: Dial, id: bytes, now: float) -> bool:
         """Whether to make a session with the peer that has answered."""
@@ -206,7 +233,10 @@ class Dialler:
         # A seed's session may not take the place of a working one before it has been heard on.
         # Nor may one that only renews another, or a lost FINISH would cost messages.
         renewing = dial.initiator and id in table.current and not any(dial.waiting)
-        if dial.peer.id and not renewing:
+        # Nor may a relay take over from a direct path that has opened meanwhile.
+        other = table.current.get(id) if session.relayed else None
+        overtaken = other and not other.relayed and now - other.began < table.timeout
+        if dial.peer.id and not renewing and not overtaken:
             table.current[id] = session
         self._send_all(session, dial.waiting)
 
@@ -224,6 +254,9 @@ class Dialler:
         if not self.tcp_only:
             for greeting in greetings:
                 self._carrier.send(greeting, address, False)
+        for route, initiator in dial.others.items():
+            self._carrier.send(initiator.init(), route, False)
+        self.on_try(dial, now)
         hurried = self.tcp_only or self._udp.outgoing_blocked
         if not dial.tried_tcp and (hurried or dial.tries > UDP_TRIES):
             dial.tried_tcp = True
@@ -265,6 +298,7 @@ class Dialler:
             del self.dials[dial.peer]
         self._by_echo.pop(dial.echo, None)
         if dial.initiator:
-            del self._by_echo[dial.initiator.echo]
+            for initiator in (dial.initiator, *dial.others.values()):
+                del self._by_echo[initiator.echo]
         self._waiting -= sum(map(len, dial.waiting))
         return dial.waiting

@@ -4,7 +4,7 @@ It hands each packet to the part that deals with it: the dialler, a responder fo
 table of sessions, or the checks of paths. A message to a stranger waits for the handshake.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from slacerd.protocol.address import Contact
 from slacerd.protocol.links import Link
@@ -22,6 +22,8 @@ from slacerd.wire.responder2 import Responder2
 from slacerd.wire.sender import Sender
 from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session, Session1, Session2
 from slacerd.wire.table import MAX_UNANSWERED, SessionTable
+from slacerd.wire.traversal.messages import PUNCH
+from slacerd.wire.traversal.routes import first_hop
 from slacerd.wire.udp_monitor import UdpMonitor
 from slacerd.wire.versions import STATEMENT, Versions, states_wire_2
 
@@ -42,7 +44,8 @@ class Envelope:
         self.networks = networks = tuple(credentials.networks) or (PUBLIC_NETWORK,)
         self.sessions = table = SessionTable(timeout, friends)
         self.versions = Versions(credentials.wires, timeout)
-        carrier = Carrier(transport, stats)
+        self.carrier = carrier = Carrier(transport, stats)
+        self.on_punch: Callable[[bytes, bytes], None] = lambda packet, source: None
         self._udp = udp = UdpMonitor()
         self._paths = Paths(carrier, table, credentials.entropy)
         self.sender = Sender(carrier, self._paths, self._call_back)
@@ -62,13 +65,20 @@ class Envelope:
         return self._udp.blocked
 
     def proved_address(self, id: bytes) -> bytes:
-        """Where that peer has shown that it receives packets, whatever it claims; or nothing."""
+        """Where that peer has shown that it receives packets, whatever it claims; or nothing.
+
+        For a peer that is reached through a relay, it is the relay's address.
+        """
         session = self.sessions.current.get(id)
         if session is None or session.opening:
             return b""
         if session.stream and session.peer.address[:-2] == session.route[:-2]:
             return session.peer.address  # A connection comes from a port of its own.
-        return session.route
+        return first_hop(session.route)
+
+    def is_relayed(self, id: bytes) -> bool:
+        session = self.sessions.current.get(id)
+        return session is not None and session.relayed
 
     def wire_of(self, id: bytes) -> int:
         session = self.sessions.current.get(id)
@@ -161,6 +171,8 @@ class Envelope:
             self.dialler.on_response(packet, source, stream, now)
         elif kind == handshake2.COOKIE:
             self.dialler.on_cookie(packet)
+        elif kind == PUNCH and not stream:
+            self.on_punch(packet, source)
         else:
             raise Refused("unknown_type")
         return None

@@ -131,7 +131,7 @@ class Paths:
             stream or session.stream or source in (session.route, session.other_source)
         ):
             return False
-        return is_plausible(source, told_locally=True)
+        return not session.relayed and is_plausible(source, told_locally=True)
 
     def _begin(self, session: Session2, now: float) -> _Probe:
         if len(self.probes) >= MAX_PROBES:

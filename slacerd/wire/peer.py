@@ -1,7 +1,8 @@
 """A node behind its codec and its envelope: packets in, packets out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from random import Random
+from typing import cast
 
 from slacerd.protocol.address import Contact, is_loopback
 from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located, Message, State
@@ -12,6 +13,10 @@ from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope, Transport
 from slacerd.wire.errors import Refused
 from slacerd.wire.session import Session
+from slacerd.wire.traversal import messages as traversal
+from slacerd.wire.traversal.context import Context
+from slacerd.wire.traversal.routes import first_hop
+from slacerd.wire.traversal.traversal import Traversal
 from slacerd.wire.twins import Twins
 
 _LISTS_PEERS = (Gossip, GossipReply, State)
@@ -43,8 +48,10 @@ class Peer:
         self._sender = self.envelope.sender
         self.envelope.dialler.on_no_answer = node.suspect
         node.proved_address = self.envelope.proved_address
-        self.envelope.sessions.also_keep = lambda: node.sampler.seats if node.sampler else ()
+        self.envelope.sessions.also_keep = self._also_keep
         self.addresses = Addresses(credentials.claim, credentials.entropy)
+        context = Context(node, self.envelope, self.addresses, credentials)
+        self.traversal = Traversal(context, self._receive_relayed)
         self.twins = Twins(me.id, self.envelope, node.stats, node.receive)
         self.envelope.sessions.may_replace = self.twins.may_replace
         self._met_locally = False  # Until then it knows no loopback address.
@@ -59,6 +66,9 @@ class Peer:
             self.envelope.tick(now)
             if self.twins.disputes:
                 self.twins.tick(now)
+            if self.traversal.active:
+                self.node.now = now
+                self.traversal.tick(now)
             self.node.wake(now)
         finally:
             self._sender.flush()
@@ -66,6 +76,12 @@ class Peer:
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
         """Returns whether the packet held an authentic message."""
         self.stats.packets_received += 1
+        return self._receive(packet, source, stream, now)
+
+    def _receive_relayed(self, packet: bytes, route: bytes, now: float) -> None:
+        self._receive(packet, route, False, now)
+
+    def _receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
         try:
             opened = self.envelope.receive(packet, source, stream, now)
         except Refused as refusal:
@@ -76,6 +92,8 @@ class Peer:
         session, messages = opened
         self._sender.holding = True
         try:
+            if session.announced != self.traversal.edition and session.heard:
+                self.traversal.on_heard(session)
             sound = True
             for plain in messages:
                 sound &= self._deliver(session, plain, now)
@@ -92,7 +110,9 @@ class Peer:
         twins = self.twins
         if session.local:
             self._met_locally = True
-        if type(message) is Locate:
+        if type(message) in traversal.KINDS:
+            self.traversal.on_message(session, cast(traversal.Message, message), now)
+        elif type(message) is Locate:
             self._on_locate(session, message)
         elif type(message) is Located:
             twins.on_located(session, message, now)
@@ -103,18 +123,29 @@ class Peer:
         return True
 
     def _on_locate(self, session: Session, question: Locate) -> None:
-        self.envelope.send_on(session, encode(self.addresses.answer(question, session.route)))
+        source = b"" if session.relayed else session.route
+        self.envelope.send_on(session, encode(self.addresses.answer(question, source)))
         if question.twin:
             self.twins.on_rumour(question.twin)
+
+    def _also_keep(self) -> Collection[bytes]:
+        seats = self.node.sampler.seats if self.node.sampler else {}
+        return {*seats, *self.traversal.kept()} if self.traversal.active else seats
 
     # What the node asks of its driver.
 
     def send(self, to: Contact, message: Message) -> None:
         if self._met_locally and isinstance(message, _LISTS_PEERS):
             session = self.envelope.sessions.current.get(to.id)
-            if (route := session.route if session else to.address) and not is_loopback(route):
+            route = first_hop(session.route) if session else to.address
+            if route and not is_loopback(route):
                 message = self.addresses.for_another_host(message, route, self.node.me.address)
+        if isinstance(message, _LISTS_PEERS) and self.traversal.has_directions:
+            rows = message.links if isinstance(message, State) else message.entries
+            self.traversal.send_directions(to, [row[0] for row in rows], self.node.now)
         self.envelope.send(to, encode(message), self.node.now)
 
     def silent(self, peer: Contact, since: float) -> None:
         self.envelope.on_unanswered(peer.id, since)
+        if self.traversal.active:
+            self.traversal.on_silent(peer, since, self.node.now)

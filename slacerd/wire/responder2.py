@@ -24,6 +24,7 @@ from slacerd.wire.handshake2 import COOKIE, INIT_SIZE, MAC, RESPONSE, with_mac
 from slacerd.wire.identity import Identity, has_small_order, is_canonical
 from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session2
 from slacerd.wire.table import SessionTable
+from slacerd.wire.traversal.routes import first_hop, is_relayed
 from slacerd.wire.udp_monitor import UdpMonitor
 
 UNDER_LOAD = 64  # Unfinished handshakes. An honest one lasts a round trip, so few are ever open.
@@ -116,12 +117,12 @@ class Responder2:
             raise Refused("bad_key")
         state, payload = noise.read_third_payload(state, call.shared, call.network, third)
         claim = split_claim(payload)[0]
-        peer = Contact(id, claimed_address(claim, source, self._carrier.stats.drops))
+        peer = Contact(id, claimed_address(claim, first_hop(source), self._carrier.stats.drops))
         theirs, ours = state.split()
         session = Session2(
             name, call.network, peer, source, stream, allowance, now, now, False, ours, theirs
         )
-        session.claim, session.proved = claim, not self._may_be_copied(call)
+        session.claim, session.proved = claim, is_relayed(source) or not self._may_be_copied(call)
         for other in list(self._by_first[call.first].values()):
             self._forget(other)
         self._table.add(session)

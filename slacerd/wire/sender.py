@@ -69,7 +69,7 @@ class Sender:
     def send_content(self, session: Session, content: bytes, message: bytes = b"") -> None:
         """Content that is too large for a datagram holds just one `message`."""
         packet = session.seal(content)
-        if not session.stream and len(packet) <= MAX_DATAGRAM:
+        if not session.stream and (len(packet) <= MAX_DATAGRAM or session.relayed):
             self._carrier.send(packet, session.route, False)
             if self._paths.probes and isinstance(session, Session2):
                 self._paths.on_sent(session, packet)

@@ -14,6 +14,7 @@ from slacerd.protocol.address import is_loopback
 from slacerd.protocol.links import Link
 from slacerd.wire.allowance import Allowances
 from slacerd.wire.session import MAX_PACKETS, Session
+from slacerd.wire.traversal.routes import is_relayed
 
 MAX_SESSIONS = 4096
 MAX_UNANSWERED = 2
@@ -23,6 +24,7 @@ USED_FOR, KEPT_FOR = 2.5, 3.5
 # A session's lifetime, after which it is made anew: the longer of these seconds and these timeouts.
 LIFETIME, LIFETIME_TIMEOUTS = 120.0, 20
 MAX_LIFETIMES = 2.5
+MAPPING_LIFE = 25.0  # Seconds of silence after which a stranger's router may have forgotten us.
 
 
 class SessionTable:
@@ -45,6 +47,10 @@ class SessionTable:
         session = self.current.get(id)
         if session is None or session.sent >= MAX_PACKETS:
             return None
+        if (session.behind_nat or session.relayed) and id not in self.friends:
+            limit = USED_FOR * self.timeout if session.relayed else MAPPING_LIFE
+            if now - max(session.heard, session.began) > limit:
+                return None
         if now - session.used < USED_FOR * self.timeout or (
             session.lasting and now - session.began < self.lifetime
         ):
@@ -59,7 +65,7 @@ class SessionTable:
         if len(self.by_id) >= self.limit:
             kept = self.also_keep()
             self.forget(next(s for s in self.by_id.values() if not self._is_kept(s, kept)))
-        session.local = is_loopback(session.route)
+        session.local, session.relayed = is_loopback(session.route), is_relayed(session.route)
         self.by_id[session.id] = session
 
     def on_heard(self, session: Session, now: float) -> None:
@@ -107,10 +113,16 @@ class SessionTable:
         """Late packets on the old session must not turn both ends back to it.
 
         If two were made at about one time, the ends may differ on which is newer. Then each uses
-        the one that it last heard on.
+        the one that it last heard on, unless only one of them is direct.
         """
+        if old.relayed and not new.relayed:
+            return new.began - old.began > -self.timeout
         same_place = new.peer == old.peer and new.route[:-2] == old.route[:-2]
-        return same_place and new.wire == 2 and new.began - old.began > self.timeout
+        return (
+            (same_place or (old.relayed and new.relayed))
+            and new.wire == 2
+            and new.began - old.began > self.timeout
+        )
 
     def _is_kept(self, session: Session, kept: Collection[bytes]) -> bool:
         id = session.peer.id

@@ -109,12 +109,13 @@ class Twins:
         """Whether a session that has just been heard on may become the one to send with."""
         id = session.peer.id
         link = self._table.friends.get(id)
-        if link is None or not link.confirmed:  # Its address is hearsay so far.
+        current = self._table.current.get(id)
+        punched = current is not None and current.relayed and not session.relayed
+        if link is None or not link.confirmed or punched:  # Or its address is hearsay so far.
             self._end(id, now)
             return True
         dispute, place = self.disputes.get(id), _place(session)
         if dispute is None:
-            current = self._table.current.get(id)
             if current is None or _place(current) == place or len(self.disputes) >= MAX_DISPUTES:
                 return True
             holder = _Speaker(current)
@@ -229,5 +230,5 @@ class Twins:
 def _locate(twin: Session, to: Session) -> bytes:
     address = twin.peer.address
     if address == to.peer.address:  # Their settings were copied too, and both advertise it.
-        address = twin.route[:-2] + address[-2:] if address else b""
+        address = twin.route[:-2] + address[-2:] if address and not twin.relayed else b""
     return encode(m.Locate(0, b"", b"", address))

@@ -26,6 +26,8 @@ class UdpMonitor:
 
     def on_call(self, session: Session, fits_datagram: bool) -> None:
         """Another peer opened a session. Visitors and large messages use TCP by choice."""
+        if session.relayed:
+            return
         if not session.stream:
             self._tcp_callers.clear()
         elif session.peer.address and fits_datagram and len(self._tcp_callers) < BLOCKED_AFTER:
@@ -33,5 +35,6 @@ class UdpMonitor:
 
     def review(self, sessions: Iterable[Session], now: float, timeout: float) -> None:
         """If any peer was heard over UDP just now, the fault is at the other end."""
-        if self._tcp_answers and any(not s.stream and now - s.heard < timeout for s in sessions):
+        on_udp = (s for s in sessions if not s.stream and not s.relayed)
+        if self._tcp_answers and any(now - s.heard < timeout for s in on_udp):
             self._tcp_answers = 0

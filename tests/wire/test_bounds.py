@@ -330,7 +330,7 @@ def test_unknown_trailing_fields_are_counted_and_the_message_stands(stranger):
 
 
 @pytest.mark.parametrize(
-    ("start", "reason"), [(b"\3\1", "version"), (b"\1\5", "type"), (b"\2\6", "type")]
+    ("start", "reason"), [(b"\3\1", "version"), (b"\1\5", "type"), (b"\2\x7f", "type")]
 )
 def test_an_unknown_version_or_kind_of_packet_is_counted_and_not_answered(lab, start, reason):
     packet = start + second.hello(second.PUBLIC, bytes(8))[2:]

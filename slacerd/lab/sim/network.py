@@ -106,6 +106,7 @@ class SealedMachine(Machine):
         )
         self.node = self.peer.node
         self.peer.addresses.routes = self
+        self.peer.traversal.context.send_from_new_port = self.send_from_new_port
 
     def wake(self, now: float) -> None:
         self.peer.wake(now)

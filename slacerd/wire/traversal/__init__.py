@@ -1,0 +1,1 @@
+"""Reaching peers that cannot be called: dial-backs, introductions, punching and relays."""

@@ -1,0 +1,151 @@
+"""What peers say to get through NATs. These go only on wire 2, and the node never sees them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from slacerd.protocol.address import ID_SIZE
+from slacerd.wire.carrier import MAX_DATAGRAM
+
+TOKEN = 8
+SHORT_ID = 8  # The first bytes of an id.
+MAX_ROWS = 32
+MAX_INTRODUCERS = 3  # Of one peer, in any message.
+
+# A datagram outside any session: these two bytes and a token. It opens the sender's NAT, and shows
+# the receiver that its own is open. It is smaller than any message that can cause one.
+PUNCH = b"\2\6"
+
+
+class Introducers(NamedTuple):
+    """Whether the sender is closed to calls, and who can then introduce others to it."""
+
+    closed: bool
+    addresses: tuple[bytes, ...]
+
+
+class Directions(NamedTuple):
+    """The introducers of other peers. Each row is a short id and addresses; b"" is the sender."""
+
+    rows: tuple[tuple[bytes, ...], ...]
+
+
+class Attach(NamedTuple):
+    """Keep the session with the sender, so that others can reach it through you."""
+
+
+class Attached(NamedTuple):
+    accepted: bool
+    relays: bool
+    clients: int
+    observed: bytes
+
+
+class Introduce(NamedTuple):
+    token: bytes
+    id: bytes
+
+
+class Invite(NamedTuple):
+    """From an introducer: this peer is calling you, so send it a PUNCH with the token."""
+
+    token: bytes
+    id: bytes
+    address: bytes
+
+
+class Introduced(NamedTuple):
+    token: bytes
+    address: bytes  # Empty if it is of another family than the caller's.
+    relays: bool
+
+
+class Nearby(NamedTuple):
+    """The answer to an Invite from behind the same router: tell that peer my LAN address."""
+
+    token: bytes
+    id: bytes
+    address: bytes
+
+
+class Forward(NamedTuple):
+    to: bytes
+    packet: bytes
+
+
+class Forwarded(NamedTuple):
+    origin: bytes
+    packet: bytes
+
+
+class DialBack(NamedTuple):
+    """Send a PUNCH to this port of my host from a new port, and have a friend do so too."""
+
+    token: bytes
+    port: int
+    second_token: bytes  # For the friend.
+
+
+class DialBackFor(NamedTuple):
+    token: bytes
+    address: bytes
+
+
+class DialledBack(NamedTuple):
+    token: bytes
+    observed: bytes
+    passed_on: bool
+
+
+Message = (
+    (Introducers | Directions | Attach | Attached)
+    | (Introduce | Invite | Introduced | Nearby | Forward | Forwarded)
+    | (DialBack | DialBackFor | DialledBack)
+)
+
+
+def _addresses(*addresses: Any) -> bool:
+    return all(type(address) is bytes and len(address) in (0, 6, 18) for address in addresses)
+
+
+def _introducers(_: bool, addresses: tuple[Any, ...]) -> bool:
+    return len(addresses) <= MAX_INTRODUCERS and _addresses(*addresses)
+
+
+def _row(row: Any) -> bool:
+    named = type(row) is tuple and bool(row) and type(row[0]) is bytes and len(row[0]) == SHORT_ID
+    return named and _introducers(True, row[1:])
+
+
+def _about(token: bytes, id: bytes, *addresses: bytes) -> bool:
+    return len(token) == TOKEN and len(id) == ID_SIZE and _addresses(*addresses)
+
+
+def _at(token: bytes, address: bytes, *_: bool) -> bool:
+    return len(token) == TOKEN and _addresses(address)
+
+
+def _packet(id: bytes, packet: bytes) -> bool:
+    return len(id) == ID_SIZE and len(packet) <= MAX_DATAGRAM
+
+
+def _dial_back(token: bytes, port: int, second_token: bytes) -> bool:
+    return len(token) == len(second_token) == TOKEN and 0 < port < 65536
+
+
+# Rows for the codec's table.
+FORMATS: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
+    (27, Introducers, (bool, tuple), _introducers),
+    (28, Directions, (tuple,), lambda rows: len(rows) <= MAX_ROWS and all(map(_row, rows))),
+    (29, Attach, (), lambda: True),
+    (30, Attached, (bool, bool, int, bytes), lambda *f: f[2] >= 0 and _addresses(f[3])),
+    (31, Introduce, (bytes, bytes), _about),
+    (32, Invite, (bytes, bytes, bytes), _about),
+    (33, Introduced, (bytes, bytes, bool), _at),
+    (34, Nearby, (bytes, bytes, bytes), _about),
+    (35, Forward, (bytes, bytes), _packet),
+    (36, Forwarded, (bytes, bytes), _packet),
+    (37, DialBack, (bytes, int, bytes), _dial_back),
+    (38, DialBackFor, (bytes, bytes), _at),
+    (39, DialledBack, (bytes, bytes, bool), _at),
+]
+KINDS = frozenset(kind for _, kind, _, _ in FORMATS)

@@ -1,0 +1,37 @@
+"""Routes. A session's route is an address, or names a relay and the peer beyond it."""
+
+from slacerd.protocol.address import ID_SIZE, Contact, is_loopback, is_plausible
+from slacerd.protocol.groups import is_private
+
+RELAY_OVERHEAD = 72  # Bytes that a packet grows by on its way to a relay, and from it.
+
+
+def through(relay: Contact, id: bytes) -> bytes:
+    return relay.id + id + relay.address
+
+
+def is_relayed(route: bytes) -> bool:
+    return len(route) > 2 * ID_SIZE
+
+
+def relay_of(route: bytes) -> Contact:
+    return Contact(route[:ID_SIZE], route[2 * ID_SIZE :])
+
+
+def far_end(route: bytes) -> bytes:
+    return route[ID_SIZE : 2 * ID_SIZE]
+
+
+def first_hop(route: bytes) -> bytes:
+    """The address that packets on this route are sent to."""
+    return route[2 * ID_SIZE :] or route
+
+
+def is_public(address: bytes) -> bool:
+    return not is_loopback(address) and not is_private(address)
+
+
+def may_call(address: bytes, teller: bytes) -> bool:
+    """Whether to send to an address on the word of the peer whose route is `teller`."""
+    plausible = is_plausible(address, is_loopback(teller))
+    return plausible and (is_public(address) or not is_public(first_hop(teller)))
