@@ -44,7 +44,8 @@ def test_every_python_example_is_run():
 
 
 def test_the_peers_of_the_readme_link_up_and_answer():
-    shell = (piece for piece in code("sh") if piece.page == PAGES[0] and "docker" not in piece.text)
+    apart = re.compile("docker|pubsub")  # tests/docker and test_pasted.py run those.
+    shell = (c for c in code("sh") if c.page == PAGES[0] and not apart.search(c.text))
     lines = [words for piece in shell for words in command_lines(piece)]
     free, daemons = {}, []  # Each address in the README, and the one that stands for it here.
 
