@@ -52,7 +52,7 @@ class Flood:
         self._overheard: deque[bytes] = deque(maxlen=500)
 
     def burst(self) -> None:
-        with suppress(BlockingIOError):
+        with suppress(BlockingIOError, ConnectionRefusedError):  # An answer to a closed port.
             while True:
                 self._overheard.append(self._tap.recv(2000)[28:])
         session = self._handshake()  # The answer also shows that the last burst was handled.

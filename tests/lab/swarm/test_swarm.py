@@ -50,6 +50,18 @@ def measuring(process):
     process.until(lambda: "CCP" in process.stderr)
 
 
+@pytest.mark.parametrize(("flags", "wire"), [((), 1), (("--wire", 2), 2)])
+def test_a_swarm_speaks_the_wire_that_it_says(flags, wire):
+    with Process("swarm", "--peers", 4, "--cycle", 0.3, *ENDLESS, *flags) as swarm:
+        measuring(swarm)
+        address = re.search(r"slacerd query (\S+)", swarm.stderr)[1]
+        only = ("--min-wire", wire, "--max-wire", wire)
+        eventually(lambda: invoke("query", address, *only).returncode == 0)
+        swarm.stop(signal.SIGINT)
+        assert f"on wire {wire}" in swarm.stderr
+        assert json.loads(swarm.stdout)["wire"] == wire
+
+
 def test_real_peers_turn_from_defection_to_cooperation(tmp_path):
     # So few peers would wait long for the paper's rare mutant. No mutation rate alone gives 90 %.
     settings = ("--peers", 30, "--view-size", 6, "--rules", "steady", "--m", 0.03, "--until", 0.9)
