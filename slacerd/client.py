@@ -76,6 +76,14 @@ class Link(TypedDict):
     wire: NotRequired[int]  # And the version of the wire protocol, 1 or 2.
 
 
+class Reachability(TypedDict):
+    state: Literal["unknown", "public", "nat", "relayed"]
+    address: str  # As others see it; empty until two of them agree.
+    introducers: list[str]
+    clients: int
+    relayed_bytes: int
+
+
 class Status(TypedDict):
     id: str
     address: str
@@ -89,6 +97,7 @@ class Status(TypedDict):
     copies: int
     overlays: list[str]
     listen: str
+    reachability: Reachability
     private: bool
     known: list[Link]
     cycle: float

@@ -11,6 +11,7 @@ from slacerd.apps.external import External
 from slacerd.apps.journal import Journal, describe
 from slacerd.apps.pubsub import running
 from slacerd.control.app_methods import app_methods
+from slacerd.control.reachability import describe_reachability, out_of_reach
 from slacerd.control.rpc_codec import Method
 from slacerd.control.trust import describe_friends, describe_refused, not_serving
 from slacerd.errors import SlacerdError
@@ -64,6 +65,7 @@ class Control:
             "copies": found.copies,
             "overlays": list(node.overlays),
             "listen": str(port.local),
+            "reachability": describe_reachability(one),
             "private": PUBLIC_NETWORK not in one.envelope.networks,
             "known": describe(node.known()),
             "cycle": node.cycle,
@@ -78,7 +80,7 @@ class Control:
                 for seed, outcome in self._faults.seeds.items()
             ],
             "faults": self._faults.of(one),
-            "warnings": [*self._faults.warnings.values(), *not_serving(node)],
+            "warnings": [*self._faults.warnings.values(), *not_serving(node), *out_of_reach(one)],
             "peers": len(self._pack.peers),
             "version": __version__,
         }
@@ -86,10 +88,11 @@ class Control:
     def links(self, overlay: str | None = None, peer: int = 0) -> list[dict[str, Any]]:
         """The peer's friends."""
         rows, envelope = describe_friends(self._overlay(overlay, peer)), self._peer(peer).envelope
-        return [
-            row | {"path": "direct", "wire": envelope.wire_of(bytes.fromhex(row["id"]))}
-            for row in rows
-        ]
+        for row in rows:
+            id = bytes.fromhex(row["id"])
+            row["path"] = "relayed" if self._peer(peer).traversal.is_relayed(id) else "direct"
+            row["wire"] = envelope.wire_of(id)
+        return rows
 
     def strategy(self, overlay: str | None = None, peer: int = 0) -> str:
         """The name of the peer's strategy."""

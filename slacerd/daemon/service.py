@@ -168,6 +168,7 @@ class Service:
             peer = await pack.launch(
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
             )
+            peer.traversal.service.relays = self._settings.relay
             if saved and state:
                 saved.restore(peer.node, state, strategies=not self._strategy_given)
 

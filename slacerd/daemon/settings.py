@@ -111,6 +111,7 @@ class Daemon(Settings):
     discover: bool = setting(
         False, "Find peers of this network on the LAN, with no --join.", section="first"
     )
+    relay: bool = setting(True, "Carry packets between peers that cannot reach each other.")
     data_dir: Path | None = setting(
         None,
         "Keep identity and state here. Without it, each start is a new peer.",

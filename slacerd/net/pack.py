@@ -96,6 +96,7 @@ class Pack:
             node_type=node_type,
         )
         peer.addresses.routes = port.routes
+        peer.traversal.context.send_from_new_port = port.send_from_new_port
         peer.node.clock = self.clock.now
         peer.node.deadline_moved = partial(self._arm_earlier, peer, port)
         await self.attach(peer, port, list(peer.node.overlays.values()))

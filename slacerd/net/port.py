@@ -78,6 +78,14 @@ class Port:
         if not outbox.holding:
             outbox.flush()
 
+    def send_from_new_port(self, packet: bytes, to: bytes) -> None:
+        """So that it cannot pass a router as an answer to what the peer there has sent."""
+        try:
+            with self.routes.open_socket(to, socket.SOCK_DGRAM) as sock:
+                sock.sendto(packet, sockaddr.plain(to))
+        except OSError:
+            self.drops["send_failed"] += 1
+
     def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
         if self.streams is not None:
             self.streams.send(packet, to, otherwise)

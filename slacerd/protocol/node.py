@@ -72,6 +72,7 @@ class Node:
         self.deadline_moved: Callable[[], None] = lambda: None
         # And this, if a sender's address is only a claim. It gives the address that was proved.
         self.proved_address: Callable[[bytes], bytes] = lambda id: b""
+        self.is_relayed: Callable[[bytes], bool] = lambda id: False
         self.deadline = math.inf
         self.stats = Stats()
         self.newscast = Newscast(me.id, cycle, rng)
@@ -261,6 +262,8 @@ class Node:
             return
         group, peer = self.group(peer), Contact(peer.id, reply.advertised or peer.address)
         if sampler:
+            if self.is_relayed(peer.id):
+                sampler.relayed(peer)
             sampler.answered(peer, group, reply.overlays, reply.entries, self.now)
         if not sampler:
             self.newscast.merge(peer, reply.overlays, reply.entries, self.now)

@@ -113,7 +113,9 @@ class Refusals:
             self._forget(earlier)
         forgotten = self._cycle + max(wait, self._remember)
         record = _Record(peer, group, reason, self._cycle + wait, forgotten, strikes)
-        self._by_id[peer.id] = self._by_place[group, peer.address] = record
+        self._by_id[peer.id] = record
+        if peer.address:
+            self._by_place[group, peer.address] = record
         self._turned_down.pop(peer.id, None)
         if reason == LIAR:
             self._liars[group] += 1

@@ -261,6 +261,12 @@ class Sampler:
         if peer.id in self.seats:
             seat.offers = self._most_wanted(entries)
 
+    def relayed(self, peer: Contact) -> None:
+        """It has answered through a relay, so it gets only a seat that would long stay empty."""
+        for mask, table in self._tables.items():
+            if table.size >= SEATS // 2:
+                self.pass_over(peer, mask)
+
     def missed(self, peer: Contact) -> None:
         """A question to it went unanswered."""
         seat = self.seats.get(peer.id)

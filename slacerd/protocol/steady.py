@@ -10,8 +10,11 @@
 - A cooperator asks a peer for its state before it links to it, which proves the peer's host group.
   It links to no open defector, and tests at once a stranger that links to it.
 - A peer recommends only proven friends, if it has any.
+- A new link runs through a relay only if both ends have long been short of friends. It costs a
+  third peer, and whoever can choose a relay can choose the group that it counts in.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -34,6 +37,8 @@ OLD_FRIEND = 3  # Cycles after which an unproven friend is missed when it goes.
 
 
 class SamplingNode(ParentNode, Protocol):
+    is_relayed: Callable[[bytes], bool]
+
     def group(self, peer: Contact) -> bytes: ...
 
     def ask_for_seats(self, peer: Contact) -> None: ...
@@ -77,19 +82,23 @@ class SteadyOverlay(Overlay):
         if peer and (bond := self.trust.bonds.get(peer.id)):
             bond.good = 0 if refused else bond.good + 1
             if refused and self.rules.shun and self.cooperative:
-                self.refusals.refused(self.links.held[peer.id].peer, bond.group)
+                self.refusals.refused(self._to_blame(self.links.held[peer.id].peer), bond.group)
                 self._part(peer.id)
         super().credit(payoff, peer, refused)
 
     def drop(self, friend: Contact) -> None:
         if bond := self.trust.bonds.get(friend.id):
-            self.refusals.dropped(self.links.held[friend.id].peer, bond.group)
+            self.refusals.dropped(self._to_blame(self.links.held[friend.id].peer), bond.group)
             self._part(friend.id)
 
     def _caught_lying(self, peer: Contact) -> None:
-        self.refusals.lied(peer, self._node.group(peer))
+        self.refusals.lied(self._to_blame(peer), self._node.group(peer))
         self._part(peer.id)
         super()._caught_lying(peer)
+
+    def _to_blame(self, peer: Contact) -> Contact:
+        """A relayed peer could claim the address of any other in its relay's group."""
+        return Contact(peer.id, b"") if self._node.is_relayed(peer.id) else peer
 
     # Each turn and each cycle.
 
@@ -249,7 +258,7 @@ class SteadyOverlay(Overlay):
         self._leads = list(state.links[: self.rules.view_size])
         if not self.trust.has_room_for(group) or (self.trust.full and not evicting):
             return False
-        if not self._make_room():
+        if self._is_needlessly_relayed(peer) or not self._make_room():
             return False
         self.links.add(peer)
         # If the AddLink is lost, an idle application would be slow to notice.
@@ -284,6 +293,8 @@ class SteadyOverlay(Overlay):
     def _objection(self, peer: Contact, group: bytes, cooperative: bool | None) -> str | None:
         if cooperative is False and self.rules.shun:
             return "open defector"
+        if self._is_needlessly_relayed(peer):
+            return "it needs a relay"
         if not self.trust.has_room_for(group):
             return "its group has a friend here"
         if not (self.trust.may_introduce(group) or peer.id in self._former):
@@ -291,6 +302,10 @@ class SteadyOverlay(Overlay):
         if self.trust.full and self.trust.weakest() is None:
             return "no room"
         return None
+
+    def _is_needlessly_relayed(self, peer: Contact) -> bool:
+        wanted = self.trust.takes_relayed or peer.id in self._former
+        return not wanted and self._node.is_relayed(peer.id)
 
     def _is_welcome(self, peer: Contact, group: bytes) -> bool:
         """A few liars in its group do not keep a peer out if there is nobody else."""

@@ -23,6 +23,7 @@ PROOF = 3  # Good interactions.
 INTRODUCTION_GAP = 100  # Cycles.
 MAX_INTRODUCED = 4096  # Groups.
 STARVING = 4  # Cycles for which a peer is short before it takes whom it can get.
+RELAYED_AFTER = 12  # The same, before it takes a relayed friend while it has a few direct ones.
 
 
 @dataclass(slots=True)
@@ -69,6 +70,10 @@ class Trust:
     @property
     def starving(self) -> bool:
         return self.short and self._short_for >= STARVING
+
+    @property
+    def takes_relayed(self) -> bool:
+        return self.short and self._short_for >= (STARVING if self.lonely else RELAYED_AFTER)
 
     @property
     def lonely(self) -> bool:

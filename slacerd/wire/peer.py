@@ -52,6 +52,7 @@ class Peer:
         self.addresses = Addresses(credentials.claim, credentials.entropy)
         context = Context(node, self.envelope, self.addresses, credentials)
         self.traversal = Traversal(context, self._receive_relayed)
+        node.is_relayed = self.traversal.is_relayed
         self.twins = Twins(me.id, self.envelope, node.stats, node.receive)
         self.envelope.sessions.may_replace = self.twins.may_replace
         self._met_locally = False  # Until then it knows no loopback address.

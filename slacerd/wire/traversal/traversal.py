@@ -72,6 +72,11 @@ class Traversal:
     def closed(self) -> bool:
         return self.reachability.closed
 
+    def is_relayed(self, id: bytes) -> bool:
+        """Or was, if a friend has no session just now."""
+        session = self.context.table.current.get(id)
+        return session.relayed if session else id in self.calls.relayed
+
     def kept(self) -> set[bytes]:
         """The peers whose sessions it needs."""
         return {*self.service.clients, *self.introducers.attachments}
