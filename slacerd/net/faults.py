@@ -41,7 +41,7 @@ class Faults:
         if peer.envelope.udp_blocked:
             found.append(f"UDP {blocked}; using TCP instead")
         if port.streams is not None and port.streams.blocked:
-            found.append(f"TCP {blocked}; large messages are lost")
+            found.append(f"TCP {blocked}; large messages to peers on wire 1 are lost")
         failed = any(outcome.state in FAILED for outcome in self.seeds.values())
         # The friends of a twin ignore this peer, and the fault below says why.
         if (failed or peer.stats.timeouts) and not peer.node.known() and not peer.twins.found:

@@ -39,7 +39,7 @@ class _Connection:
         self.scope = trio.move_on_at(trio.current_time() + GREETING)
         self.wanted = trio.Event()
         self.trusted = False  # We made it, or an authentic message came over it.
-        self.needed = False  # It was given something too large for UDP.
+        self.needed = False  # It was given a large packet of wire 1, which has no other way.
         self._idle = idle
 
     def prolong(self) -> None:
@@ -83,7 +83,7 @@ class Streams:
         else:
             self._backlog += 4 + len(packet)
             connection.unsent += len(packet).to_bytes(4) + packet
-            connection.needed |= len(packet) > MAX_DATAGRAM
+            connection.needed |= len(packet) > MAX_DATAGRAM and packet[0] == 1
             connection.wanted.set()
 
     async def _accept(self, stream: trio.SocketStream, remote: Endpoint) -> None:

@@ -132,6 +132,7 @@ class Visitor:
             opened = self._envelope.receive(packet, source, stream, now)
             if opened is None:
                 return False
+            self._envelope.sender.flush()  # Any receipt for a piece.
             session, plains = opened
             messages = [decode(plain, session.local, self.stats.drops) for plain in plains]
         except Refused as refusal:

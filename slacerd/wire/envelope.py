@@ -48,7 +48,8 @@ class Envelope:
         self.on_punch: Callable[[bytes, bytes], None] = lambda packet, source: None
         self._udp = udp = UdpMonitor()
         self._paths = Paths(carrier, table, credentials.entropy)
-        self.sender = Sender(carrier, self._paths, self._call_back)
+        self.sender = Sender(carrier, self._paths, self._call_back, timeout)
+        self.channels = self.sender.channels
         self.send_on = self.sender.send
         self.dialler = Dialler(
             credentials, networks, carrier, table, udp, self.versions, self.sender.send_all
@@ -108,6 +109,7 @@ class Envelope:
     def tick(self, now: float) -> None:
         """Retry handshakes and forget idle sessions. Call it several times in each timeout."""
         self.dialler.retry(now)
+        self.channels.tick(now)
         if self._paths.probes:
             self._paths.tick(now)
         table = self.sessions
@@ -117,6 +119,7 @@ class Envelope:
             self._responder2.forget_old(now)
             self.versions.forget_old(now)
             table.forget_old(now)
+            self.channels.forget_stalled(now)
             self._udp.review(table.current.values(), now, table.timeout)
             for session in table.not_yet_lasting(now):
                 self.sender.send_content(session, items.item(items.KEEP))
@@ -208,6 +211,7 @@ class Envelope:
             self._on_heard(session, source, stream, now)
             if others:
                 self._on_keep(session, {kind for kind, _ in others})
+                messages += self.channels.receive(session, others, now)
         return session, messages
 
     def _on_heard(self, session: Session, source: bytes, stream: bool, now: float) -> None:
@@ -240,6 +244,7 @@ class Envelope:
             self._responder1.cookies.spend(session.serial)
         elif isinstance(session, Session2):
             self._paths.probes.pop(session, None)
+            self.channels.forget(session)
 
     def _call_back(self, session: Session, message: bytes) -> None:
         if self.dialler.half_full:  # Strangers can ask for such calls, so half is kept for our own.

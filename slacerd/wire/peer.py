@@ -46,6 +46,8 @@ class Peer:
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
         self._sender = self.envelope.sender
+        self.envelope.channels.wake_at = self._wake_channels_at
+        self.envelope.channels.clock = lambda: node.clock()
         self.envelope.dialler.on_no_answer = node.suspect
         node.proved_address = self.envelope.proved_address
         self.envelope.sessions.also_keep = self._also_keep
@@ -122,6 +124,10 @@ class Peer:
                 twins.overhear(message)
             self.node.receive(session.peer, message, now)
         return True
+
+    def _wake_channels_at(self, moment: float) -> None:
+        node = self.node
+        node.call_at(max(moment, node.clock()), lambda: self.envelope.channels.tick(node.now))
 
     def _on_locate(self, session: Session, question: Locate) -> None:
         source = b"" if session.relayed else session.route

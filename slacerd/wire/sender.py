@@ -1,28 +1,35 @@
 """Puts messages into packets, and picks the way for each packet.
 
 - On wire 2, the messages that one event causes for one peer share packets.
-- A packet too large for a datagram goes over TCP.
+- A packet too large for a datagram goes over TCP. But on wire 2, `Channels` picks the way for each
+  message that is too large for a small datagram, and may send it in pieces.
 - An address that a peer only claims gets nothing but greetings, until it answers one.
 """
 
 from collections.abc import Callable
 
 from slacerd.wire import items
-from slacerd.wire.carrier import MAX_DATAGRAM, MAX_PACKET, Carrier
+from slacerd.wire.carrier import MAX_DATAGRAM, Carrier
+from slacerd.wire.codec import MAX_MESSAGE
 from slacerd.wire.paths import Paths
-from slacerd.wire.session import FINISH_HEADER, TAG, Session, Session2
+from slacerd.wire.pieces.channels import SMALL_DATAGRAM, Channels, room
+from slacerd.wire.session import Session, Session2
 
 # Some paths drop datagrams of over 1,000 bytes, so sharing a packet must not make one.
 MAX_SHARED = 800
-MAX_MESSAGE = MAX_PACKET - FINISH_HEADER - TAG - items.HEADER
 
 
 class Sender:
     def __init__(
-        self, carrier: Carrier, paths: Paths, call_back: Callable[[Session, bytes], None]
+        self,
+        carrier: Carrier,
+        paths: Paths,
+        call_back: Callable[[Session, bytes], None],
+        timeout: float,
     ) -> None:
         """`call_back` takes a message that can only reach the peer at the address it claims."""
         self.holding = False  # While it is set, wire 2's messages wait for `flush`.
+        self.channels = Channels(self.send_content, call_back, carrier.stats.drops, timeout)
         self._held: dict[Session2, list[bytes]] = {}
         self._carrier = carrier
         self._paths = paths
@@ -36,7 +43,7 @@ class Sender:
         elif self.holding:
             self._held.setdefault(session, []).append(message)
         else:
-            self.send_content(session, items.item(items.MESSAGE, message), message)
+            self._send_together(session, [message])
 
     def send_all(self, session: Session, messages: list[bytes]) -> None:
         """What waited for a new session. With no message, one packet still opens it."""
@@ -53,17 +60,27 @@ class Sender:
 
     def flush(self) -> None:
         self.holding = False
-        if not self._held:
-            return
-        held, self._held = self._held, {}
-        for session, messages in held.items():
-            content, count, last = b"", 0, b""
-            for message in messages:
-                if count and (len(content) + len(message) > MAX_SHARED or count == items.MAX_ITEMS):
-                    self.send_content(session, content, last)
-                    content, count = b"", 0
+        if self._held:
+            held, self._held = self._held, {}
+            for session, messages in held.items():
+                self._send_together(session, messages)
+        if self.channels.receipts:
+            self.channels.flush()
+
+    def _send_together(self, session: Session2, messages: list[bytes]) -> None:
+        small = room(session, SMALL_DATAGRAM) - items.HEADER
+        shared = min(small, MAX_SHARED)
+        content, count, last = b"", 0, b""
+        for message in messages:
+            if count and (len(content) + len(message) > shared or count == items.MAX_ITEMS):
+                self.send_content(session, content, last)
+                content, count = b"", 0
+            if len(message) <= small or session.stream:
                 content += items.item(items.MESSAGE, message)
                 count, last = count + 1, message
+            else:
+                self.channels.send(session, message)
+        if count:
             self.send_content(session, content, last)
 
     def send_content(self, session: Session, content: bytes, message: bytes = b"") -> None:

@@ -46,11 +46,11 @@ def test_with_udp_blocked_a_peer_carries_on_by_tcp_and_status_names_the_port():
         eventually(lambda: not has_fault(a, "UDP") and not has_fault(b, "UDP"))
 
 
-def test_with_tcp_blocked_status_names_the_port_once_a_large_message_is_lost():
+def test_with_tcp_blocked_status_names_the_port_once_a_large_message_on_wire_1_is_lost():
     with hosts("198.18.7.1/29", "198.18.7.2/29") as (a, b):
         b.block("tcp", "reject with tcp reset")
         a.start("--app", "tests.daemon.loud:Loud")
-        b.start("--app", "tests.daemon.loud:Quiet", "--join", a.address)
+        b.start("--app", "tests.daemon.loud:Quiet", "--max-wire", 1, "--join", a.address)
         eventually(lambda: has_fault(a, "TCP port 7470 is blocked"))
         assert not has_fault(a, "UDP")
         b.unblock()

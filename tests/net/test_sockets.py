@@ -339,7 +339,7 @@ async def test_one_connection_too_many_is_closed_until_there_is_room(pack, monke
 
 async def test_bytes_that_wait_for_tcp_are_bounded_and_starve_no_other_connection(pack):
     peer, port = await launch(pack)
-    port.streams.max_outgoing, packet = 40, bytes(60_000)
+    port.streams.max_outgoing, packet = 40, b"\1" * 60_000
     with ExitStack() as held:
         closed = [held.enter_context(socket.socket()) for _ in range(41)]
         for sock in closed:

@@ -64,6 +64,7 @@ class Host:
         self.contact = Contact(self.id, address)
         self.connections = {}  # By the far end: where it listens, and where it sees us.
         self.armed = math.inf
+        self.node.deadline_moved = self._arm_earlier
 
     @property
     def friends(self):
@@ -85,9 +86,12 @@ class Host:
         """Hand over a packet at once. Returns the reasons for which it was dropped, if any."""
         before = self.drops.copy()
         self.peer.receive(data, source, stream, self.lab.now + self.clock)
+        self._arm_earlier()
+        return list(self.drops - before)
+
+    def _arm_earlier(self):
         if self.peer.deadline - self.clock < self.armed:
             self.lab.arm(self)
-        return list(self.drops - before)
 
     def send_datagram(self, packet, to):
         self.lab.carry(Packet(self.address, to, packet))

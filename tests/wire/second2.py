@@ -14,6 +14,7 @@ from noise.connection import Keypair, NoiseConnection
 PUBLIC = bytes(32)
 INIT, RESPONSE, FINISH, DATA, COOKIE = 1, 2, 3, 4, 5
 MESSAGE, PATH_CHALLENGE, PATH_ANSWER, KEEP, KEPT = 1, 2, 3, 4, 5
+PIECE, RECEIPT = 32, 33
 
 
 def with_mac(network, packet):
@@ -102,7 +103,14 @@ class End:
         return items(content)
 
     def messages(self, packet):
-        return [msgpack.unpackb(body) for kind, body in self.unseal(packet) if kind == MESSAGE]
+        """Those that the packet holds whole."""
+        found = []
+        for kind, body in self.unseal(packet):
+            if kind == MESSAGE:
+                found.append(body)
+            elif kind == PIECE and int.from_bytes(body[6:8]) == len(body) - 9:
+                found.append(body[9:])
+        return [msgpack.unpackb(body) for body in found]
 
     def _body(self, packet, kind):
         assert packet == with_mac(self.network, packet[:-16])
