@@ -86,10 +86,13 @@ class Envelope:
         return session.wire if session else self.versions.last_used(id)
 
     def send(self, to: Contact, message: bytes, now: float) -> None:
-        if session := self.sessions.usable(to.id, now):
-            self.send_on(session, message)
-        else:
+        session = self.sessions.usable(to.id, now)
+        if session is None:
             self.dialler.dial(to, message, now)
+        elif session.wire == 1:  # Its content is just the message.
+            self.sender.send_content(session, message, message)
+        else:
+            self.send_on(session, message)
 
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
         """A session and the messages that came on it, or None for a greeting. Raises Refused."""
@@ -140,7 +143,9 @@ class Envelope:
             session = self.sessions.by_id.get(packet[2:10])
             if not isinstance(session, Session1):
                 raise Refused("unknown_session")
-            message = session.open(packet, DATA_HEADER)
+            message = session.decrypt(packet, DATA_HEADER)
+            if not session.accept(packet):
+                raise Refused("replayed")
         elif kind == handshake.OPEN:
             session, message = self._responder1.on_open(packet, source, stream, now)
         elif kind == handshake.HELLO:
@@ -155,7 +160,9 @@ class Envelope:
         if 2 in self.versions.wires and (session.downgraded or states_wire_2(message)):
             self._on_downgrade(session, now)
             raise Refused("downgraded")
-        self._on_heard(session, source, stream, now)
+        if stream or not session.heard:
+            self._on_first_or_frame(session, source, stream)
+        self.sessions.on_heard(session, now)
         return session, [message] if message else []
 
     def _receive_2(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
@@ -208,13 +215,16 @@ class Envelope:
             if session.proved == was_proved:
                 raise Refused("replayed")
         if session.proved:
-            self._on_heard(session, source, stream, now)
+            if stream or not session.heard:
+                self._on_first_or_frame(session, source, stream)
+            self.sessions.on_heard(session, now)
             if others:
                 self._on_keep(session, {kind for kind, _ in others})
                 messages += self.channels.receive(session, others, now)
         return session, messages
 
-    def _on_heard(self, session: Session, source: bytes, stream: bool, now: float) -> None:
+    def _on_first_or_frame(self, session: Session, source: bytes, stream: bool) -> None:
+        """What only a session's first packet, or one over TCP, can change."""
         if (
             stream
             and session.stream
@@ -224,7 +234,6 @@ class Envelope:
             session.route = source  # The initiator may have connected anew.
         if not session.heard:
             self.versions.on_session(session)
-        self.sessions.on_heard(session, now)
 
     def _on_keep(self, session: Session2, kinds: set[int]) -> None:
         if items.KEEP in kinds:

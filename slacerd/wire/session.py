@@ -29,6 +29,8 @@ _ZEROS, _ONE = bytes(8), bytes(7) + b"\x01"
 @dataclass(slots=True, eq=False)
 class Session:
     wire: ClassVar[int]
+    data_kind: ClassVar[bytes]
+    prefixes: ClassVar[tuple[bytes, bytes]]  # Of the responder's nonces, and of the initiator's.
 
     id: bytes
     network: bytes
@@ -56,8 +58,32 @@ class Session:
     sending_cipher: AESGCM | None = None
     receiving_cipher: AESGCM | None = None
 
-    def seal(self, content: bytes) -> bytes:
+    def first_packet(self, counter: bytes, content: bytes) -> tuple[bytes, bytes]:
+        """The header and the content of a packet that must also open the session."""
         raise NotImplementedError
+
+    def seal(self, content: bytes) -> bytes:
+        self.sent += 1
+        counter = self.sent.to_bytes(4)
+        if self.opening:
+            header, content = self.first_packet(counter, content)
+        else:
+            header = self.data_kind + self.id + counter
+        cipher = self.sending_cipher or AESGCM(self.sending_key)
+        if self.sent == BUSY:
+            one_key = self.sending_key == self.receiving_key
+            self.sending_cipher = cipher
+            self.receiving_cipher = cipher if one_key else AESGCM(self.receiving_key)
+        return header + cipher.encrypt(self.prefixes[self.initiator] + counter, content, header)
+
+    def decrypt(self, packet: bytes, header_size: int) -> bytes:
+        """The content of an authentic packet, which may still be a copy: see `accept`."""
+        cipher = self.receiving_cipher or AESGCM(self.receiving_key)
+        nonce = self.prefixes[not self.initiator] + packet[10:14]
+        try:
+            return cipher.decrypt(nonce, packet[header_size:], packet[:header_size])
+        except InvalidTag:
+            raise Refused("forged") from None
 
     def accept(self, packet: bytes) -> bool:
         """Note the counter of an authentic packet. False if it came before, or may have."""
@@ -75,45 +101,24 @@ class Session:
         self.opening = b""
         return True
 
-    def _encrypt(self, prefix: bytes, header: bytes, content: bytes) -> bytes:
-        cipher = self.sending_cipher or AESGCM(self.sending_key)
-        if self.sent == BUSY:
-            one_key = self.sending_key == self.receiving_key
-            self.sending_cipher = cipher
-            self.receiving_cipher = cipher if one_key else AESGCM(self.receiving_key)
-        return header + cipher.encrypt(prefix + header[10:14], content, header)
-
-    def _decrypt(self, prefix: bytes, packet: bytes, header_size: int) -> bytes:
-        cipher = self.receiving_cipher or AESGCM(self.receiving_key)
-        try:
-            return cipher.decrypt(
-                prefix + packet[10:14], packet[header_size:], packet[:header_size]
-            )
-        except InvalidTag:
-            raise Refused("forged") from None
-
 
 @dataclass(slots=True, eq=False)
 class Session1(Session):
     """Both ends send with one key, so the GCM nonce says which end it is."""
 
     wire: ClassVar[int] = 1
+    data_kind: ClassVar[bytes] = handshake.DATA
+    prefixes: ClassVar[tuple[bytes, bytes]] = (_ZEROS, _ONE)
 
     serial: int = 0  # Of the cookie, at the responder.
     downgraded: bool = False  # Whether both ends are known to speak wire 2.
 
-    def seal(self, content: bytes) -> bytes:
-        self.sent += 1
-        counter = self.sent.to_bytes(4)
-        if self.opening:
-            header = handshake.OPEN + self.id + counter + self.opening
-            content = bytes([len(self.claim)]) + self.claim + content
-        else:
-            header = handshake.DATA + self.id + counter
-        return self._encrypt(_ONE if self.initiator else _ZEROS, header, content)
+    def first_packet(self, counter: bytes, content: bytes) -> tuple[bytes, bytes]:
+        claim = bytes([len(self.claim)]) + self.claim
+        return handshake.OPEN + self.id + counter + self.opening, claim + content
 
     def open(self, packet: bytes, header_size: int) -> bytes:
-        content = self._decrypt(_ZEROS if self.initiator else _ONE, packet, header_size)
+        content = self.decrypt(packet, header_size)
         if not self.accept(packet):
             raise Refused("replayed")
         return content
@@ -124,17 +129,13 @@ class Session2(Session):
     """Its packets are Noise's transport messages, with the counter as the nonce."""
 
     wire: ClassVar[int] = 2
+    data_kind: ClassVar[bytes] = handshake2.DATA
+    prefixes: ClassVar[tuple[bytes, bytes]] = (_ZEROS, _ZEROS)
 
     proved: bool = True  # False while it is not known which of two addresses is the caller's.
     had_data: bool = False  # Whether DATA has come, which shows that the peer hears this end.
     # Where the RESPONSE came from. A host with several addresses may answer from another.
     other_source: bytes = b""
 
-    def seal(self, content: bytes) -> bytes:
-        self.sent += 1
-        kind = handshake2.FINISH if self.opening else handshake2.DATA
-        return self._encrypt(_ZEROS, kind + self.id + self.sent.to_bytes(4) + self.opening, content)
-
-    def decrypt(self, packet: bytes, header_size: int) -> bytes:
-        """The content of an authentic packet, which may still be a copy: see `accept`."""
-        return self._decrypt(_ZEROS, packet, header_size)
+    def first_packet(self, counter: bytes, content: bytes) -> tuple[bytes, bytes]:
+        return handshake2.FINISH + self.id + counter + self.opening, content
