@@ -6,16 +6,18 @@ target is missed.
 """
 
 import argparse
+import dataclasses
 import gc
 import json
 import sys
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import trio
 
 from bench import friendships
-from bench.trial import ROOT, Figure, Trial
+from bench.trial import NATS, ROOT, Figure, Trial
 from slacerd.lab.experiment.director import SHIFT
 
 SCENARIOS = {path.stem: path for path in sorted((ROOT / "scenarios/attacks").glob("*.toml"))}
@@ -25,11 +27,12 @@ SETTLING = 15  # Cycles from the newcomers' arrival to the end, which is 30 from
 PATIENT = {"squatters", "idlers", "ring"}
 # Unless they are named, these run only at the first size and seed, which saves a third of the time.
 FURTHER = {"accomplices", "idlers", "impostors", "ring", "siege-one-48", "traitors"}
+PLACES = {"honest": NATS, "all": dataclasses.replace(NATS, cheats=True)}
 
 
-async def attack(scenario, peers, seed, rules="steady"):
+async def attack(scenario, peers, seed, rules="steady", nat=None):
     """The figures of one scenario, with so many honest peers at the start."""
-    given = {"scenario": scenario, "encrypt": scenario.stem == "impostors"}
+    given = {"scenario": scenario, "encrypt": scenario.stem == "impostors", "nat": nat}
     async with Trial.open(peers, seed, rules=rules, **given) as trial:
         end = trial.plan.scenario.events[-1].at + SETTLING
         lately = []  # A shifter does most harm when new, and at the end it is five cycles old.
@@ -54,10 +57,10 @@ async def attack(scenario, peers, seed, rules="steady"):
     ]
 
 
-def perform(name, peers, seed, rules):
+def perform(name, peers, seed, rules, nat):
     gc.set_threshold(50_000)
     if name in SCENARIOS:
-        return trio.run(attack, SCENARIOS[name], peers, seed, rules)
+        return trio.run(attack, SCENARIOS[name], peers, seed, rules, nat)
     return trio.run(friendships.CASES[name], peers, seed, rules)
 
 
@@ -72,16 +75,23 @@ def runs(names, sizes):
 
 
 def report(results):
-    """Each figure at its worst over the seeds. Returns how many targets were missed."""
+    """Returns how many targets were missed."""
     missed = 0
     for (name, peers), seeds in sorted(results.items()):
         print(f"\n{name}, {peers:,} peers, the worst of {len(seeds)}")
-        for figures in zip(*seeds, strict=True):
-            worst = Figure.worst_of(figures)
-            misses = sum(not figure.met for figure in figures)
-            missed += misses > 0
-            verdict = f"MISSED in {misses}" if misses else "met" if worst.target else ""
-            print(f"  {worst.name:<32}{worst.value:>8.4g}   {worst.target:<16}{verdict}".rstrip())
+        missed += show(seeds)
+    return missed
+
+
+def show(seeds):
+    """Each figure at its worst over the seeds. Returns how many targets were missed."""
+    missed = 0
+    for figures in zip(*seeds, strict=True):
+        worst = Figure.worst_of(figures)
+        misses = sum(not figure.met for figure in figures)
+        missed += misses > 0
+        verdict = f"MISSED in {misses}" if misses else "met" if worst.target else ""
+        print(f"  {worst.name:<32}{worst.value:>8.4g}   {worst.target:<16}{verdict}".rstrip())
     sys.stdout.flush()
     return missed
 
@@ -94,7 +104,10 @@ def main():
     parser.add_argument("--peers", type=int, help="Default: five seeds at 300, and one at 1,000.")
     parser.add_argument("--seeds", type=int, nargs="+", help="With --peers. Default: 0.")
     parser.add_argument("--jobs", type=int, default=1, help="Processes to run at once.")
+    parser.add_argument("--nat", choices=PLACES, help="Who is behind scenarios/nat.toml's routers.")
     given = parser.parse_args()
+    if given.nat:
+        known = list(SCENARIOS)
     if unknown := [name for name in given.cases if name not in known]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(known)}")
     if (given.peers is not None and given.peers < 20) or given.jobs < 1:
@@ -108,7 +121,8 @@ def main():
     ]
     results = defaultdict(list)
     with ProcessPoolExecutor(given.jobs) as pool:
-        done = pool.map(perform, *zip(*wanted, strict=True), [given.rules] * len(wanted))
+        one = partial(perform, rules=given.rules, nat=PLACES.get(given.nat))
+        done = pool.map(one, *zip(*wanted, strict=True))
         for (name, peers, seed), figures in zip(wanted, done, strict=True):
             results[name, peers].append(figures)
             line = {"case": name, "peers": peers, "seed": seed}

@@ -1,5 +1,6 @@
 """For bench/attacks.py: one run of the event engine, what is seen in it, and its figures."""
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -10,12 +11,15 @@ import numpy as np
 from slacerd.lab.analysis.measures import honest_component
 from slacerd.lab.experiment.director import Director
 from slacerd.lab.experiment.plan import Plan
+from slacerd.lab.experiment.scenario import read_scenario
+from slacerd.lab.sim.homes import from_outside
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.lab.sim.world import EventWorld, look
 from slacerd.protocol.groups import host_group
 from slacerd.protocol.refusals import GROUP_OF_LIARS, LIAR
 
 ROOT = Path(__file__).parents[1]
+NATS = read_scenario(ROOT / "scenarios/nat.toml").nat
 
 
 class Figure(NamedTuple):
@@ -79,6 +83,9 @@ class Trial:
 
     def __init__(self, given):
         self.plan = Plan.pick(given)
+        if nat := given.get("nat"):
+            scenario = dataclasses.replace(self.plan.scenario, nat=nat)
+            self.plan = dataclasses.replace(self.plan, scenario=scenario)
         self.world = EventWorld(self.plan, EventEngine.pick(given))
         self.network = self.world.network
         self.cycle = 0
@@ -117,7 +124,7 @@ class Trial:
         for machine in self.network.machines.values():
             self._born.setdefault(machine.node.me.id.hex(), self.cycle)
             if machine.role == "honest":
-                self._groups.add(host_group(machine.address))
+                self._groups.add(host_group(from_outside(machine).address))
                 for overlay in machine.node.overlays.values():
                     self._refused.update(refused_groups(overlay))
 

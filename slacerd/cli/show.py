@@ -81,6 +81,10 @@ def _message_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 def show_summary(summary: Mapping[str, Any]) -> str:
     samples = (key for key in ("hostile_samples", "dead_samples") if key in summary)
     rows = [(key.replace("_", " "), f"{summary[key]:.1%}") for key in samples]
+    if summary.get("direct_links") is not None:
+        rows.append(("direct links", f"{summary['direct_links']:.1%}"))
+    if summary.get("relay_load") is not None:
+        rows.append(("busiest relay", f"{summary['relay_load']:.1f} times the public peers' mean"))
     if "messages" in summary:
         rows += _message_rows(summary)
     if summary["utility"] is not None:

@@ -7,7 +7,7 @@ import typing
 from slacerd import config
 from slacerd.apps import Application, loader
 from slacerd.client import Client
-from slacerd.lab.experiment.scenario import KEYS, Event
+from slacerd.lab.experiment.scenario import KEYS, Event, Nat
 from slacerd.protocol.rules import NAMED
 from tests.promises.commands import commands, settings
 
@@ -112,3 +112,5 @@ def scenarios():
     for name, option in config.options_of(Event).items():
         yield f"key {name}: {_values(option)}"
         yield from (f"choice {name} {choice}" for choice in option.declared.choices)
+    for name, option in config.options_of(Nat).items():
+        yield f"key nat.{name}: {_values(option)}"

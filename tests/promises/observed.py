@@ -193,6 +193,7 @@ def experiments():
         for key in ElementTree.parse(out / "graph").iterfind("{*}key"):
             yield f"graphml {key.get('for')} {key.get('attr.name')}: {key.get('attr.type')}"
     yield from _messages(*start)
+    yield from _nats()
     yield from _swarm(*start)
     yield from _paper()
 
@@ -204,6 +205,13 @@ def _messages(*start):
         for line in Path(folder, "snapshots.jsonl").read_text().splitlines():
             if trace := json.loads(line).get("trace"):
                 yield from keys("snapshot trace", trace)
+
+
+def _nats():
+    with tempfile.TemporaryDirectory() as folder:
+        (scenario := Path(folder, "scenario.toml")).write_text("[nat]\nsymmetric = 0.5\n")
+        run = ("--peers", 4, "--until", "never", "--cycles", 2, "--scenario", scenario)
+        yield from keys("json sim with NATs", printed("sim", *run))
 
 
 def _swarm(*start):

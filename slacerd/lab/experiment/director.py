@@ -58,6 +58,8 @@ def _check(plan: Plan, world: World) -> None:
             )
         if event.role in GANG_ROLES and "attack" not in world.can:
             raise InputError(f"{world.name} has no {event.role}s; use `sim --engine event`")
+    if plan.scenario.nat and "nat" not in world.can:
+        raise InputError(f"{world.name} has no NATs; remove [nat], or use `sim --engine event`")
     if "cheats" not in world.can and {*plan.census, *(e.role for e in events)} != {"honest"}:
         raise InputError(f"{world.name} has only honest peers; use --engine event")
     if events and experiment.cycles is not None and events[-1].at > experiment.cycles:

@@ -23,6 +23,7 @@ COLUMNS = (
     *("honest_only_component", "hostile_samples", "dead_samples"),
     *("messages", "messages_refused", "delivery", "hostile_delivery"),
     *("bodies_per_delivery", "bytes_per_delivery", "delay_median", "delay_p99"),
+    *("direct_links", "relayed_bytes", "relay_load"),
 )
 
 

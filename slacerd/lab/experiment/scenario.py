@@ -5,10 +5,10 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-from slacerd.config import choice, from_table, read_toml
+from slacerd.config import choice, from_table, options_of, read_toml
 from slacerd.errors import InputError
 from slacerd.lab.cheats import ROLES
-from slacerd.settings import Settings, setting
+from slacerd.settings import Settings, probability, setting
 from slacerd.text import suggestion
 
 MAX_EVENTS = 200
@@ -75,9 +75,34 @@ class Event(Settings):
 
 
 @dataclass(frozen=True)
+class Nat(Settings):
+    """The shares of the peers that are behind each kind of router. The rest are public."""
+
+    ordinary: float = probability(0.0, "It keeps one port for each peer, so it can be punched.")
+    symmetric: float = probability(0.0, "It takes a new port for each destination.")
+    double: float = probability(0.0, "Two ordinary routers, one behind the other.")
+    no_udp: float = probability(0.0, "It lets only TCP out.")
+    lifetime: float = setting(30.0, "Cycles until an idle mapping expires.", low=1, high=10**9)
+    cheats: bool = setting(False, "Whether cheats without `hosts` are behind routers too.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (total := round(sum(self.shares.values()), 9)) >= 1:
+            raise InputError(
+                f"the shares add up to {total:g}, which leaves no public peer to meet through; "
+                "keep their sum below 1"
+            )
+
+    @property
+    def shares(self) -> dict[str, float]:
+        return {kind: getattr(self, kind) for kind in ("ordinary", "symmetric", "double", "no_udp")}
+
+
+@dataclass(frozen=True)
 class Scenario:
     events: tuple[Event, ...] = ()  # In order of time.
     from_goal: bool = False  # Whether `at` counts from the cycle in which the goal was reached.
+    nat: Nat | None = None
 
     def peak(self, peers: int) -> int:
         """A bound on the peers that there are at once: every join, and no kill."""
@@ -89,14 +114,19 @@ class Scenario:
 def read_scenario(path: Path) -> Scenario:
     table = read_toml(path)
     for key in table:
-        if key not in ("event", "count_from"):
-            hint = suggestion(key, ("format", "count_from", "event"))
+        if key not in ("event", "count_from", "nat"):
+            hint = suggestion(key, ("format", "count_from", "event", "nat"))
+            if key in options_of(Nat):
+                hint = "put it under [nat]"
             raise InputError(f"{path}: there is no key {key!r:.80} outside an [[event]]; {hint}")
     origin, tables = table.get("count_from", "start"), table.get("event")
     if isinstance(origin, str):
         origin = choice(origin, ("start", "goal"))
     if origin not in ("start", "goal"):
         raise InputError(f'{path}: count_from must be "start" or "goal", not {origin!r:.80}')
+    nat = from_table(Nat, table["nat"], f"[nat] of {path}") if "nat" in table else None
+    if nat and tables is None:
+        return Scenario((), origin == "goal", nat)
     if not isinstance(tables, list) or not 1 <= len(tables) <= MAX_EVENTS:
         raise InputError(f"{path} must hold 1 to {MAX_EVENTS} events, each under [[event]]")
     events = [_event(one, f"event {number} of {path}") for number, one in enumerate(tables, 1)]
@@ -109,7 +139,7 @@ def read_scenario(path: Path) -> Scenario:
             fix = "heal the earlier one first" if split else "put a partition before it"
             raise InputError(f"{path}: the {event.do} at {event.at} is out of place; {fix}")
         split ^= event.do in ("partition", "heal")
-    return Scenario(tuple(events), origin == "goal")
+    return Scenario(tuple(events), origin == "goal", nat)
 
 
 def _check_overlaps(events: list[Event], path: Path) -> None:

@@ -27,7 +27,9 @@ class World(ABC):
     """A world implements the methods behind what it `can` do. Peers are chosen at random."""
 
     name: str  # As in "the event engine".
-    can: frozenset[str] = frozenset()  # Kinds of event, and "cheats" if it has any role but honest.
+    can: frozenset[str] = (
+        frozenset()
+    )  # Kinds of event; "cheats" for other roles; "nat" for routers.
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

@@ -20,6 +20,7 @@ from slacerd.lab.experiment.world import (
     World,
 )
 from slacerd.lab.sim.addresses import Hosts
+from slacerd.lab.sim.homes import Homes, PathMeter, from_outside, reveal_introducers
 from slacerd.lab.sim.network import Machine, Network
 from slacerd.lab.sim.settings import EventEngine
 from slacerd.lab.workload.ledger import Ledger
@@ -74,16 +75,26 @@ def join_through(seed: Machine, newcomers: Sequence[Machine]) -> None:
             machine.node.join(Contact(b"", seed.address))
 
 
+def _public(machines: Sequence[Machine]) -> Sequence[Machine]:
+    """Those that a newcomer can call. If all of those have died, it calls the others in vain."""
+    return [machine for machine in machines if machine.router is None] or machines
+
+
 class EventWorld(World):
     name = "the event engine"
-    can = PEER_EVENTS | NETWORK_EVENTS | OPEN_NETWORK_EVENTS | {"cheats"}
+    can = PEER_EVENTS | NETWORK_EVENTS | OPEN_NETWORK_EVENTS | {"cheats", "nat"}
 
     def __init__(self, plan: Plan, conditions: EventEngine) -> None:
         if plan.peak > MAX_PEERS:
             raise InputError(
                 f"the event engine holds {MAX_PEERS:,} peers, not {plan.peak:,}; use --engine cycle"
             )
+        nat = plan.scenario.nat
+        if nat:  # Punching and relaying happen below the node, among the sessions.
+            conditions = dataclasses.replace(conditions, encrypt=True)
         self.network = Network(plan.experiment.seed, conditions)
+        self._homes = Homes(nat, self.network) if nat else None
+        self._paths = PathMeter(self.network) if nat else None
         self.network.failed = log_failure
         self._plan = plan
         self._conditions = conditions
@@ -113,6 +124,8 @@ class EventWorld(World):
             network.run(min(cycle, network.now + SLICE / len(network.machines)))
             await trio.lowlevel.checkpoint()
         snapshot = look(network, self._plan.overlay)
+        if self._paths:
+            snapshot.extra.update(self._paths.measure(snapshot))
         if users and ledger:
             figures = ledger.measure(snapshot, users.take(), users.costs(), network.now, cycle=1)
             snapshot.extra.update(figures)
@@ -127,8 +140,8 @@ class EventWorld(World):
 
     async def arrive(self, count: int) -> None:
         newcomers = await self._boot(count, self._plan.cooperators(), "honest")
-        join_through(self._honest()[0], newcomers)
-        self._gang.newcomers = [machine.contact for machine in newcomers]
+        join_through(_public(self._honest())[0], newcomers)
+        self._gang.newcomers = list(map(from_outside, newcomers))
 
     async def kill(self, count: int, role: str) -> None:
         candidates = [machine for machine in self._all() if machine.role == role]
@@ -172,11 +185,14 @@ class EventWorld(World):
         if role == "sleeper":
             self._gang.sleeps_until = network.now + SLEEP
         for number in range(1, count + 1):
-            address = hosts.next() if hosts else b""
-            claim = beside(network.rng, network.rng.choice(framed).contact) if framed else b""
-            machines.append(network.add(blueprints, role, address=address, claim=claim))
+            address, router = hosts.next() if hosts else b"", None
+            if self._homes and not hosts:
+                address, router = self._homes.place(role)
+            claim = beside(network.rng, from_outside(network.rng.choice(framed))) if framed else b""
+            machine = network.add(blueprints, role, address=address, claim=claim, router=router)
+            machines.append(machine)
             if self.users:
-                self.users.add(machines[-1].node)
+                self.users.add(machine.node)
             if number % SLICE == 0:
                 await trio.lowlevel.checkpoint()
         self._brief_gang()
@@ -184,9 +200,9 @@ class EventWorld(World):
 
     def _introduce(self, newcomers: Sequence[Machine], known: Sequence[Machine]) -> None:
         if self._conditions.one_seed:
-            join_through(self._honest()[0], newcomers)
+            join_through(_public(self._honest())[0], newcomers)
         else:
-            introduce(self.network, newcomers, known)
+            introduce(self.network, newcomers, _public(known))
 
     def _brief_gang(self) -> None:
         gang, members = self._gang, []
@@ -194,9 +210,11 @@ class EventWorld(World):
             if isinstance(machine.node, GangNode):
                 machine.node.gang = gang
                 members.append(machine)
-        gang.members = [machine.contact for machine in members]
-        gang.recommended = [machine.contact for machine in members if machine.role != "decoy"]
-        gang.targets = [machine.contact for machine in self._honest()] if members else []
+        gang.members = list(map(from_outside, members))
+        gang.recommended = [from_outside(machine) for machine in members if machine.role != "decoy"]
+        gang.targets = list(map(from_outside, self._honest())) if members else []
+        if members and self._homes:
+            reveal_introducers(members, self._all())
 
     def _honest(self) -> list[Machine]:
         """The oldest first."""
