@@ -12,7 +12,7 @@ from slacerd.apps.share import partial as module
 from slacerd.apps.share.exchange import Hit
 from slacerd.apps.share.folder import Folder
 from slacerd.apps.share.partial import Download
-from slacerd.apps.share.transfer import Corrupt, Lost, TooLarge, Transfer
+from slacerd.apps.share.transfer import RETRY, Corrupt, Lost, TooLarge, Transfer
 from slacerd.protocol.address import Contact
 
 CONTENT = Random(1).randbytes(9 * m.BLOCK + 5)
@@ -72,6 +72,13 @@ async def test_blocks_that_are_lost_or_put_off_are_asked_for_again(holder, autoj
     await holder.fetch(lambda n, times: trouble(n) if n % 3 == 0 and times < 3 else block(n))
     assert holder.transfer.partial.is_whole()
     assert [holder.asked.count(n) for n in range(10)] == [3, 1, 1] * 3 + [3]
+
+
+async def test_a_lost_request_is_repeated_soon_after_later_blocks_come(holder, autojump_clock):
+    began = trio.current_time()
+    await holder.fetch(lambda n, times: None if (n, times) == (2, 1) else block(n))
+    assert trio.current_time() - began < RETRY
+    assert sorted(holder.asked) == sorted([*range(10), 2])
 
 
 @pytest.mark.parametrize("why", [None, m.BUSY, m.GONE, m.REFUSED])

@@ -20,6 +20,7 @@ from slacerd.protocol.address import Contact
 
 WINDOW = 4  # Blocks on their way. Two transfers from one holder still fit its queue.
 RETRY = 1.0  # Seconds of silence before asking again. It doubles each time.
+QUICK_RETRY = 0.15  # The same, once for a block that later ones have overtaken.
 MAX_SILENCES = 3  # In a row, before the holder is given up.
 MAX_BUSY = 20  # Cycles in a row for which a holder may have no budget.
 
@@ -120,6 +121,7 @@ class Transfer:
         """Fetch to the end of the holder's file. Returns whether the hash is then right."""
         copy, claimed, run = self.partial, session.hit.file.size, self.download.run
         silences = busy = 0
+        repeated = -1
         if copy.size == claimed and await run(copy.is_whole):
             return True
         while True:
@@ -145,6 +147,9 @@ class Transfer:
                 raise Lost
             elif not self._ask(session, range(first, end)):
                 await self._renewal.park()
+            elif len(session.arrived) >= WINDOW // 2 and repeated != first:
+                if not await _wait(session, QUICK_RETRY):  # Most likely the request was lost.
+                    session.asked.discard(repeated := first)
             elif not await _wait(session, RETRY * 2**silences):
                 session.asked.clear()
                 silences += 1
