@@ -1,7 +1,7 @@
 """How many pieces may be on their way, and how long to wait for their receipts.
 
 It is TCP's NewReno, counted in pieces: the window doubles in each round trip until the first loss,
-then grows by one TCP segment in each, and halves once for each round trip with a loss.
+then grows by one TCP segment in each, and is cut once for each round trip with a loss.
 """
 
 import math
@@ -10,6 +10,8 @@ from slacerd.wire.pieces.formats import SIZE
 
 SEGMENT = 1460 / SIZE  # Pieces in a usual TCP segment. A slower growth would yield a link to TCP.
 INITIAL, SMALLEST, LARGEST = 10 * SEGMENT, 2 * SEGMENT, 512
+# What a loss leaves of the window. TCP leaves half, but its larger packets meet fewer losses.
+AFTER_LOSS = 0.7
 REORDERING = 1.25  # Round trips for which a piece may be overtaken before it counts as lost.
 # Seconds. A busy process answers this late, even on a LAN.
 SHORTEST_WAIT, JITTER = 0.02, 0.001
@@ -52,7 +54,7 @@ class Congestion:
     def on_loss(self, serial: int, next_serial: int) -> None:
         if serial >= self._calm_from:
             self._calm_from = next_serial
-            self.window = self._threshold = max(self.window / 2, SMALLEST)
+            self.window = self._threshold = max(AFTER_LOSS * self.window, SMALLEST)
 
     def on_outage(self, next_serial: int) -> None:
         self.on_loss(self._calm_from, next_serial)

@@ -157,7 +157,7 @@ class Outgoing:
         probes = min(PROBES, len(self._flight))
         for _ in range(probes):
             self._take_back_oldest()
-        for _ in range(probes):
+        while self._ready and (probes := probes - 1) >= 0:
             self._send_next(now, last=True)
 
     def _fill_window(self, now: float) -> None:

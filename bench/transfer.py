@@ -1,0 +1,51 @@
+"""A file over a punched path with 2 % loss: alone, and beside a TCP flow on a rate-limited link.
+
+python -m bench.transfer [MEGABYTES [MEGABITS]]
+
+It needs root, for network namespaces. Each TCP flow has the link to itself for a second first.
+"""
+
+import json
+import sys
+import tempfile
+from contextlib import ExitStack
+
+from bench import Figures
+from tests.daemon.transfer import punched_path
+from tests.support import eventually
+
+# The loss in percent, and the congestion control of the TCP flow, if there is one.
+CASES = ((2, ""), (2, "cubic"), (2, "bbr"), (0, "cubic"), (0, "bbr"))
+
+
+def measure(size: int, megabits: int, loss: int, rival: str) -> Figures:
+    with tempfile.TemporaryDirectory() as folder, punched_path(folder) as path, ExitStack() as held:
+        path.start(size, cycle=2)
+        path.lose(loss)
+        path.limit(megabits)
+        if rival:
+            received = held.enter_context(path.tcp_flow(rival))
+            eventually(lambda: received() > megabits * 125_000)
+            seconds, by_tcp = path.fetch(received)
+        else:
+            seconds, by_tcp = path.fetch()
+        capacity = megabits * 125_000 * seconds
+        return {
+            "loss_percent": loss,
+            "tcp": rival or None,
+            "path": path.path(),
+            "seconds": round(seconds, 1),
+            "file_share_of_link": round(size / capacity, 2),
+            "tcp_share_of_link": round(by_tcp / capacity, 2),
+        }
+
+
+def main() -> None:
+    size = int(sys.argv[1]) * 1_000_000 if sys.argv[1:] else 20_000_000
+    megabits = int(sys.argv[2]) if sys.argv[2:] else 10
+    for loss, rival in CASES:
+        print(json.dumps(measure(size, megabits, loss, rival)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
