@@ -1,17 +1,18 @@
 """How many pieces may be on their way, and how long to wait for their receipts.
 
 It is TCP's NewReno, counted in pieces: the window doubles in each round trip until the first loss,
-then grows by one TCP segment in each, and is cut once for each round trip with a loss.
+then grows by one piece in each, and is cut once for each round trip with a loss.
 """
 
 import math
 
 from slacerd.wire.pieces.formats import SIZE
 
-SEGMENT = 1460 / SIZE  # Pieces in a usual TCP segment. A slower growth would yield a link to TCP.
+SEGMENT = 1460 / SIZE  # Pieces in a usual TCP segment.
 INITIAL, SMALLEST, LARGEST = 10 * SEGMENT, 2 * SEGMENT, 512
-# What a loss leaves of the window. TCP leaves half, but its larger packets meet fewer losses.
-AFTER_LOSS = 0.7
+# What a loss leaves of the window. TCP leaves half, but its packets are nearly twice as large. At
+# one rate of loss, this gives the two about the same bytes in a round trip.
+AFTER_LOSS = 0.8
 REORDERING = 1.25  # Round trips for which a piece may be overtaken before it counts as lost.
 # Seconds. A busy process answers this late, even on a LAN.
 SHORTEST_WAIT, JITTER = 0.02, 0.001
@@ -48,13 +49,14 @@ class Congestion:
     def on_arrival(self, serial: int, in_flight: int) -> None:
         """A window that is not being used has proved nothing, so it does not grow."""
         if serial >= self._calm_from and 2 * in_flight >= self.window:
-            growth = 1 if self.window < self._threshold else SEGMENT / self.window
+            growth = 1 if self.window < self._threshold else 1 / self.window
             self.window = min(self.window + growth, LARGEST)
 
     def on_loss(self, serial: int, next_serial: int) -> None:
         if serial >= self._calm_from:
             self._calm_from = next_serial
-            self.window = self._threshold = max(AFTER_LOSS * self.window, SMALLEST)
+            left = 0.5 if self.window < self._threshold else AFTER_LOSS  # Doubling overshoots.
+            self.window = self._threshold = max(left * self.window, SMALLEST)
 
     def on_outage(self, next_serial: int) -> None:
         self.on_loss(self._calm_from, next_serial)
