@@ -55,6 +55,9 @@ class Host(Protocol):
     def tell(self, peer: Contact, payload: bytes) -> None:
         """Send a note to any peer, friend or not. It may be lost."""
 
+    def mention(self, peer: Contact, to: Contact) -> None:
+        """Call it before naming `peer` in a payload for `to`, who can then get through its NAT."""
+
     def credit(
         self, payoff: float | None, peer: Contact | None = None, refused: bool = False
     ) -> None:

@@ -33,6 +33,7 @@ class HostNode(Protocol):
     cycle: float
     secret_key: bytes
     clock: Callable[[], float]
+    mention: Callable[[Contact, Contact], None]
 
     def call_at(self, moment: float, function: Callable[[], object]) -> None: ...
 
@@ -104,6 +105,9 @@ class CheckedHost:
             self.call_later(0, partial(self.tell, peer, payload))
         elif peer.address:
             self._overlay.tell(peer, payload)
+
+    def mention(self, peer: Contact, to: Contact) -> None:
+        self._node.mention(_check_contact(peer), _check_contact(to))
 
     def credit(
         self, payoff: float | None, peer: Contact | None = None, refused: bool = False

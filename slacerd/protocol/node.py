@@ -72,7 +72,9 @@ class Node:
         self.deadline_moved: Callable[[], None] = lambda: None
         # And this, if a sender's address is only a claim. It gives the address that was proved.
         self.proved_address: Callable[[bytes], bytes] = lambda id: b""
+        # And these, if there may be NATs. `mention` tells a peer, the second, how to reach another.
         self.is_relayed: Callable[[bytes], bool] = lambda id: False
+        self.mention: Callable[[Contact, Contact], None] = lambda peer, to: None
         self.deadline = math.inf
         self.stats = Stats()
         self.newscast = Newscast(me.id, cycle, rng)

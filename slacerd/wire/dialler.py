@@ -105,7 +105,7 @@ class Dialler:
             self._greet(dial, now)
 
     def greet_at(self, dial: Dial, route: bytes) -> None:
-        """Try this route too, at once and in each later try."""
+        """Try this route too: an address once, and a relay in each later try as well."""
         initiator = dial.initiator if route == dial.peer.address else dial.others.get(route)
         if initiator is None and len(dial.others) < MAX_OTHERS:
             initiator = dial.others[route] = Initiator(dial.network, self._entropy(32))
@@ -254,8 +254,8 @@ class Dialler:
         if not self.tcp_only:
             for greeting in greetings:
                 self._carrier.send(greeting, address, False)
-        for route, initiator in dial.others.items():
-            self._carrier.send(initiator.init(), route, False)
+        for route in filter(is_relayed, dial.others):
+            self._carrier.send(dial.others[route].init(), route, False)
         self.on_try(dial, now)
         hurried = self.tcp_only or self._udp.outgoing_blocked
         if not dial.tried_tcp and (hurried or dial.tries > UDP_TRIES):

@@ -54,7 +54,7 @@ class Peer:
         self.addresses = Addresses(credentials.claim, credentials.entropy)
         context = Context(node, self.envelope, self.addresses, credentials)
         self.traversal = Traversal(context, self._receive_relayed)
-        node.is_relayed = self.traversal.is_relayed
+        node.is_relayed, node.mention = self.traversal.is_relayed, self._mention
         self.twins = Twins(me.id, self.envelope, node.stats, node.receive)
         self.envelope.sessions.may_replace = self.twins.may_replace
         self._met_locally = False  # Until then it knows no loopback address.
@@ -151,6 +151,10 @@ class Peer:
             rows = message.links if isinstance(message, State) else message.entries
             self.traversal.send_directions(to, [row[0] for row in rows], self.node.now)
         self.envelope.send(to, encode(message), self.node.now)
+
+    def _mention(self, peer: Contact, to: Contact) -> None:
+        if self.traversal.has_directions:
+            self.traversal.send_directions(to, [peer.id], self.node.clock())
 
     def silent(self, peer: Contact, since: float) -> None:
         self.envelope.on_unanswered(peer.id, since)

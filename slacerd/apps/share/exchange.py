@@ -178,6 +178,7 @@ class Exchange(Application, ABC):
             for file in found.files:
                 trail.back(Hit(found.search, holder, file, friend.id))
         elif trail.hits <= MAX_RELAYED and self._relays.take(friend.id):
+            self.host.mention(holder, trail.back)
             self.tell(trail.back, m.Found(found.search, *holder, found.files))
 
     def _on_want(self, peer: Contact, want: m.Want) -> None:

@@ -25,7 +25,7 @@ from slacerd.wire.traversal.reachability import Reachability
 from slacerd.wire.traversal.routes import may_call, relay_of, through
 
 MAX_ASKED = 6  # Introducers, in each try of a call.
-MAX_GREETED = 4  # Times that one call greets an address because of an introduction or a PUNCH.
+MAX_GREETED = 4  # Greetings that introductions and PUNCHes may cause, in each try.
 PUNCHES = 64  # In a second, for each introducer.
 LAN_PROBES, LAN_PERIOD = 16, 30.0  # So many in so many seconds.
 # In timeouts: before a relay is used, and between tries for a direct path.
@@ -85,10 +85,10 @@ class Calls:
         current = context.table.current.get(dial.peer.id)
         direct = bool(current and not current.relayed and not current.unanswered)
         working = direct and not any(dial.waiting)
-        if current and current.behind_nat and not current.relayed and dial.tries == 1:
+        if current and current.behind_nat and not current.relayed:
             if current.route != dial.peer.address and not current.stream:
                 self._dialler.greet_at(dial, current.route)
-            if working:
+            if working and dial.tries == 1:
                 return
         if not (addresses := self._whom_to_ask(dial)):
             return
@@ -213,7 +213,7 @@ class Calls:
         elif not self._punches.take(now, id):
             context.drops["rate_limited"] += 1
         else:
-            context.envelope.carrier.send(t.PUNCH + invite.token, invite.address, False)
+            context.envelope.carrier.send(t.punch(invite.token), invite.address, False)
             if invite.address[:-2] == self._reachability.host:
                 inside = context.addresses.routes.facing(session.route) + context.claim[-2:]
                 if len(inside) > 2 and is_private(inside):

@@ -1,19 +1,28 @@
-"""What peers say to get through NATs. These go only on wire 2, and the node never sees them."""
+"""What peers say to get through NATs. These go only on wire 2, and the node never sees them.
+
+Whatever makes a peer send to an address that is not proved is padded to the size of what it sends.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from slacerd.protocol.address import ID_SIZE
 from slacerd.wire.carrier import MAX_DATAGRAM
+from slacerd.wire.handshake2 import INIT_SIZE
 
 TOKEN = 8
 SHORT_ID = 8  # The first bytes of an id.
 MAX_ROWS = 32
 MAX_INTRODUCERS = 3  # Of one peer, in any message.
 
-# A datagram outside any session: these two bytes and a token. It opens the sender's NAT, and shows
-# the receiver that its own is open. It is smaller than any message that can cause one.
 PUNCH = b"\2\6"
+PADDING = bytes(INIT_SIZE)
+COPIES = 2  # Of a dial-back, so that one loss does not pass for a router.
+
+
+def punch(token: bytes) -> bytes:
+    """A datagram outside any session. It opens the sender's router, and tests the receiver's."""
+    return (PUNCH + token).ljust(INIT_SIZE, b"\0")
 
 
 class Introducers(NamedTuple):
@@ -51,12 +60,14 @@ class Invite(NamedTuple):
     token: bytes
     id: bytes
     address: bytes
+    padding: bytes = PADDING
 
 
 class Introduced(NamedTuple):
     token: bytes
     address: bytes  # Empty if it is of another family than the caller's.
     relays: bool
+    padding: bytes = PADDING
 
 
 class Nearby(NamedTuple):
@@ -83,11 +94,13 @@ class DialBack(NamedTuple):
     token: bytes
     port: int
     second_token: bytes  # For the friend.
+    padding: bytes = COPIES * PADDING
 
 
 class DialBackFor(NamedTuple):
     token: bytes
     address: bytes
+    padding: bytes = COPIES * PADDING
 
 
 class DialledBack(NamedTuple):
@@ -132,6 +145,10 @@ def _dial_back(token: bytes, port: int, second_token: bytes) -> bool:
     return len(token) == len(second_token) == TOKEN and 0 < port < 65536
 
 
+def _padded(check: Callable[..., bool], packets: int = 1) -> Callable[..., bool]:
+    return lambda *fields: len(fields[-1]) >= packets * INIT_SIZE and check(*fields[:-1])
+
+
 # Rows for the codec's table.
 FORMATS: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (27, Introducers, (bool, tuple), _introducers),
@@ -139,13 +156,13 @@ FORMATS: list[tuple[int, Any, tuple[Any, ...], Callable[..., bool]]] = [
     (29, Attach, (), lambda: True),
     (30, Attached, (bool, bool, int, bytes), lambda *f: f[2] >= 0 and _addresses(f[3])),
     (31, Introduce, (bytes, bytes), _about),
-    (32, Invite, (bytes, bytes, bytes), _about),
-    (33, Introduced, (bytes, bytes, bool), _at),
+    (32, Invite, (bytes, bytes, bytes, bytes), _padded(_about)),
+    (33, Introduced, (bytes, bytes, bool, bytes), _padded(_at)),
     (34, Nearby, (bytes, bytes, bytes), _about),
     (35, Forward, (bytes, bytes), _packet),
     (36, Forwarded, (bytes, bytes), _packet),
-    (37, DialBack, (bytes, int, bytes), _dial_back),
-    (38, DialBackFor, (bytes, bytes), _at),
+    (37, DialBack, (bytes, int, bytes, bytes), _padded(_dial_back, COPIES)),
+    (38, DialBackFor, (bytes, bytes, bytes), _padded(_at, COPIES)),
     (39, DialledBack, (bytes, bytes, bool), _at),
 ]
 KINDS = frozenset(kind for _, kind, _, _ in FORMATS)

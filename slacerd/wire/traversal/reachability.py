@@ -49,6 +49,7 @@ class Reachability:
         self._due = math.inf if advertised else 0.0
         self._looks = self._due  # When to see whether better witnesses are known.
         self._rest = FIRST_REST
+        self._doubted = -math.inf
         self._quality = (False, 0)  # Of the witnesses last asked: whether public, and how many.
         self._better = False  # Whether they are better than those before.
         self._stranger_got_in = False
@@ -63,9 +64,17 @@ class Reachability:
 
     def doubt(self, now: float) -> None:
         """The address may have changed."""
-        if self._due < math.inf and self._rest > FIRST_REST / 4:
-            self._rest = FIRST_REST // 4
-            self._due = min(self._due, now + self._context.timeout)
+        timeout = self._context.timeout
+        if self._due < math.inf and now - self._doubted >= 2 * FIRST_REST * timeout:
+            self._doubted, self._rest = now, FIRST_REST
+            self._due = min(self._due, now + timeout)
+
+    def compare(self, observed: bytes, now: float) -> None:
+        """One peer's word changes nothing, but is a reason to check."""
+        known = self.address
+        alike = known and len(known) == len(observed) and is_public(known) == is_public(observed)
+        if alike and known[:-2] != observed[:-2]:
+            self.doubt(now)
 
     def on_dialled_back(self, session: Session, answer: t.DialledBack, now: float) -> None:
         for one in self._witnesses:
@@ -89,7 +98,7 @@ class Reachability:
 
     def _check(self, now: float) -> None:
         context, sessions = self._context, self._choose(now)
-        self._looks = now + context.timeout / 4
+        self._looks = now + context.timeout * (FIRST_REST if len(sessions) == ASKED else 0.25)
         quality = (any(is_public(s.route) for s in sessions), len(sessions))
         if not sessions:
             self._due = max(self._due, self._looks)

@@ -2,7 +2,7 @@
 
 - All of it is between peers that have direct sessions with this one, and names only addresses that
   those sessions proved. So nobody can aim it at a third party.
-- The exception is a friend's request to dial back for it. That is rare, and gets one PUNCH.
+- The exception is a friend's request to dial back for it. That is rare, and amplifies nothing.
 - Relaying and introducing are bounded for each peer, for each host group, and in all.
 """
 
@@ -102,7 +102,7 @@ class Service:
             context.drops["rate_limited"] += 1
             return
         address = session.route[:-2] + message.port.to_bytes(2)
-        context.send_from_new_port(t.PUNCH + message.token, address)
+        self._dial_back(message.token, address)
         friends = [
             s
             for s in map(context.direct, context.table.friends)
@@ -120,5 +120,10 @@ class Service:
             context.drops["bad_address"] += 1
         elif not self._for_friends.take(now):
             context.drops["rate_limited"] += 1
-        elif context.send_from_new_port:
-            context.send_from_new_port(t.PUNCH + message.token, message.address)
+        else:
+            self._dial_back(message.token, message.address)
+
+    def _dial_back(self, token: bytes, address: bytes) -> None:
+        if send := self._context.send_from_new_port:
+            for _ in range(t.COPIES):
+                send(t.punch(token), address)

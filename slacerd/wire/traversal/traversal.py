@@ -145,6 +145,7 @@ class Traversal:
         current = context.table.current
         if self.service.clients:
             self.service.forget_old(now)
+        self.reachability.compare(context.node.me.address, now)
         self.introducers.keep(self.calls.review(now), now)
         for id in self.kept():
             if session := current.get(id):
@@ -177,12 +178,12 @@ class Traversal:
             self.calls.on_try(dial, now)
 
     def _on_punch(self, packet: bytes, source: bytes) -> None:
-        token = packet[len(t.PUNCH) :]
+        token = packet[len(t.PUNCH) :][: t.TOKEN]
+        if packet != t.punch(token):
+            raise Refused("malformed")
         # The one that lost the race to a greeting comes late, and is no fault.
         if not self.calls.on_punch(token, source):
             self.reachability.on_punch(token, source)
-        if len(token) != t.TOKEN:
-            raise Refused("malformed")
 
     def _tunnel(self, packet: bytes, route: bytes) -> None:
         context, relay = self.context, relay_of(route)

@@ -47,6 +47,12 @@ class Internet:
     def several(self, *kinds):
         return [self.add(kind) for kind in kinds]
 
+    def move(self, machine, router):
+        network = self.network
+        del network.machines[machine.address]
+        machine.router, machine.address = router, next(self._inside)
+        network.machines[machine.address], network.routers[router.host] = machine, router
+
     def kill(self, machine):
         self.network.kill(machine)
         self.machines.remove(machine)

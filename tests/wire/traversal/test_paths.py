@@ -166,3 +166,21 @@ def test_ipv4_and_ipv6_meet_through_a_peer_that_has_both(seed):
     net.run(30)
     assert net.answers(a, b)
     assert (id_of(a), id_of(b)) not in partings
+
+
+def test_a_peer_that_an_application_mentions_can_be_reached():
+    net, (public, hidden) = town("public", "ordinary", given=IDLE)
+    teller = net.add("ordinary")
+    net.until(net.all_friends, within=10)
+    # It takes no part in gossip.
+    stranger = net.network.add(net._plans)
+    stranger.node.receive = lambda *_: None
+    contact, dialler = teller.node.links[id_of(hidden)].peer, stranger.peer.envelope.dialler
+    for mentioned in (False, True):
+        if mentioned:
+            next(iter(teller.node.overlays.values())).host.mention(contact, stranger.contact)
+        net.run(0.5)
+        dialler.dial(contact, b"", net.network.now)
+        net.run(2)
+        assert bool(session(stranger, hidden)) == mentioned
+    assert session(stranger, public)

@@ -47,7 +47,7 @@ def test_one_lying_witness_changes_neither_state_nor_address(kind, found):
 
     def lie(session, message, now):
         if kind != "public":  # From the port that the router knows.
-            liar.send_datagram(t.PUNCH + message.token, session.route)
+            liar.send_datagram(t.punch(message.token), session.route)
         answer = t.DialledBack(message.token, liar.address, True)
         traversal(liar).context.reply(session, answer)
 
@@ -69,6 +69,15 @@ def test_a_peer_whose_port_is_opened_gives_up_its_introducers():
     net.run(70)
     assert not any(traversal(one).service.clients for one in public)
     assert not any(id_of(machine) in traversal(one).directory.first_hand for one in public)
+
+
+def test_a_public_peer_that_moves_behind_a_router_finds_that_out():
+    net = Internet()
+    *_, machine = net.several(*["public"] * 4)
+    net.run(60)
+    net.move(machine, router := net.router())
+    net.until(lambda: state(machine) == "nat", within=25)
+    assert traversal(machine).reachability.address[:-2] == router.host
 
 
 def test_the_seed_does_not_stay_everybodys_introducer():
