@@ -109,6 +109,11 @@ class Node:
         """The host group that a peer counts in. It is sure while a message of its is handled."""
         return host_group(self.proved_address(peer.id) or peer.address)
 
+    def needs_relayed_peers(self) -> bool:
+        """Whether its random peers should include those that only a relay can reach."""
+        overlays = self.overlays.values()
+        return any(not isinstance(o, SteadyOverlay) or o.trust.starving for o in overlays)
+
     def known(self) -> list[Contact]:
         """The peers that it has lately heard of. With none, it is cut off."""
         seated = self.sampler.peers(self.now) if self.sampler else []

@@ -10,8 +10,8 @@
 - A cooperator asks a peer for its state before it links to it, which proves the peer's host group.
   It links to no open defector, and tests at once a stranger that links to it.
 - A peer recommends only proven friends, if it has any.
-- A new link runs through a relay only if both ends have long been short of friends. It costs a
-  third peer, and whoever can choose a relay can choose the group that it counts in.
+- Only a peer that stays short of friends asks for a link through a relay, and others accept few.
+  It costs a third peer, and whoever can choose a relay can choose the group that it counts in.
 """
 
 from collections.abc import Callable
@@ -258,7 +258,7 @@ class SteadyOverlay(Overlay):
         self._leads = list(state.links[: self.rules.view_size])
         if not self.trust.has_room_for(group) or (self.trust.full and not evicting):
             return False
-        if self._is_needlessly_relayed(peer) or not self._make_room():
+        if self._is_needlessly_relayed(peer, 0) or not self._make_room():
             return False
         self.links.add(peer)
         # If the AddLink is lost, an idle application would be slow to notice.
@@ -293,7 +293,7 @@ class SteadyOverlay(Overlay):
     def _objection(self, peer: Contact, group: bytes, cooperative: bool | None) -> str | None:
         if cooperative is False and self.rules.shun:
             return "open defector"
-        if self._is_needlessly_relayed(peer):
+        if self._is_needlessly_relayed(peer, max(1, self.rules.view_size // 10)):
             return "it needs a relay"
         if not self.trust.has_room_for(group):
             return "its group has a friend here"
@@ -303,9 +303,11 @@ class SteadyOverlay(Overlay):
             return "no room"
         return None
 
-    def _is_needlessly_relayed(self, peer: Contact) -> bool:
-        wanted = self.trust.takes_relayed or peer.id in self._former
-        return not wanted and self._node.is_relayed(peer.id)
+    def _is_needlessly_relayed(self, peer: Contact, allowed: int) -> bool:
+        is_relayed = self._node.is_relayed
+        if not is_relayed(peer.id) or self.trust.takes_relayed or peer.id in self._former:
+            return False
+        return sum(map(is_relayed, self.links.held)) >= allowed
 
     def _is_welcome(self, peer: Contact, group: bytes) -> bool:
         """A few liars in its group do not keep a peer out if there is nobody else."""

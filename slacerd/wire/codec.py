@@ -134,6 +134,11 @@ def encode(message: m.Message | traversal.Message) -> bytes:
     return _pack(_NUMBERS[type(message)] + message)
 
 
+def kind_of(encoded: bytes) -> Any:
+    """The type of a message that `encode` made. All have under 16 fields, and small numbers."""
+    return _BY_NUMBER.get(encoded[1], (None,))[0]
+
+
 def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     """Raises Refused. `told_locally` says that the message came over loopback.
 

@@ -3,6 +3,7 @@
 - The caller asks an introducer, which tells each end where it sees the other. The caller greets
   that address, and the other end sends a PUNCH. One of the two gets through, if anything can.
 - If nothing has a moment later, the caller greets through the introducer, which then relays.
+- A peer that has enough friends uses no relay just to sample a stranger.
 - Each address gets a handshake of its own, so an answer proves the one that it belongs to.
 - Hearsay comes last for a friend, and a working direct path is never given up for a relay.
 - A relayed friend is called again and again for a direct path, ever more rarely.
@@ -14,7 +15,9 @@ from dataclasses import dataclass, field
 
 from slacerd.protocol.address import Contact, is_plausible
 from slacerd.protocol.groups import is_private
-from slacerd.wire.dialler import Dial
+from slacerd.protocol.messages import Gossip
+from slacerd.wire.codec import kind_of
+from slacerd.wire.dialler import TRIES, Dial
 from slacerd.wire.session import Session
 from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.budget import Budget
@@ -38,9 +41,11 @@ class _Call:
     dial: Dial
     token: bytes
     direct_only: bool
+    retrying: bool  # Whether it only tries for a better path than one that works.
     relays: list[Contact] = field(default_factory=list)  # That have offered, and are untried.
     relay_at: float = math.inf
     greeted: int = 0
+    declined: bool = False  # Whether a relay was on offer, and not worth using.
     nearby: bytes = b""  # The id of an introducer that sees the peer at our own host.
 
     @property
@@ -55,6 +60,7 @@ class _Relayed:
     relay: Contact
     retry_at: float
     rest: int = FIRST_RETRY
+    failed: bytes = b""  # The id of the relay through which a question last went unanswered.
 
 
 class Calls:
@@ -90,17 +96,18 @@ class Calls:
                 self._dialler.greet_at(dial, current.route)
             if working and dial.tries == 1:
                 return
-        if not (addresses := self._whom_to_ask(dial)):
-            return
         call = self._by_dial.get(dial)
+        retrying = self._retrying or bool(call and call.retrying and not any(dial.waiting))
+        enough = retrying or bool(call and call.declined and self._only_samples(dial))
+        if (enough and dial.tries > 1) or not (addresses := self._whom_to_ask(dial)):
+            return
         if call is None:
-            call = _Call(dial, context.entropy(t.TOKEN), working or self._retrying)
+            call = _Call(dial, context.entropy(t.TOKEN), working or retrying, retrying)
             self.calls[call.token] = self._by_dial[dial] = call
-        peers = [context.at(address) for address in addresses]
-        if dial.tries == 1 and dial.peer.id not in context.table.friends:
-            peers = [max(peers, key=lambda peer: bool(peer.id))]  # A handshake is dear.
-        for peer in peers:
-            context.send(peer, t.Introduce(call.token, dial.peer.id), now)
+        if dial.tries == 1 and (retrying or dial.peer.id not in context.table.friends):
+            del addresses[1:]  # Each may cost a handshake.
+        for address in addresses:
+            context.send(context.at(address), t.Introduce(call.token, dial.peer.id), now)
 
     def _whom_to_ask(self, dial: Dial) -> list[bytes]:
         context, id, tries = self._context, dial.peer.id, dial.tries
@@ -111,7 +118,7 @@ class Calls:
         sure = bool(found) or bool(link and link.confirmed)
         if not sure or tries > (1 if found else 2):
             found += self._directory.heard_of(id)
-        if tries > 1 and not self._retrying:
+        if tries > 1:
             found += self._introducers.addresses()  # In a small network they are everybody's.
             if relayed and not self._is_working(id):
                 others = [s for s in context.neighbours() if not s.behind_nat]
@@ -166,13 +173,26 @@ class Calls:
                 self._relay(call, now)
 
     def _relay(self, call: _Call, now: float) -> None:
-        id = call.dial.peer.id
+        id, sampler = call.dial.peer.id, self._context.node.sampler
+        if sampler and self._only_samples(call.dial):
+            call.declined = True
+            sampler.relayed(call.dial.peer)
+            return
         self._context.rng.shuffle(call.relays)
         if last := self.relayed.get(id):
             # Stay with a relay that works. One that has lost messages may be dropping them.
-            call.relays.sort(key=lambda relay: (relay == last.relay) == self._is_working(id))
+            call.relays.sort(key=lambda relay: (relay.id != last.failed, relay == last.relay))
+            if call.relays[-1].id == last.failed and call.dial.tries < TRIES - 1:
+                return
         self._dialler.greet_at(call.dial, through(call.relays.pop(), id))
         call.relay_at = now + 2 * RELAY_AFTER * self._context.timeout
+
+    def _only_samples(self, dial: Dial) -> bool:
+        """Whether it is the sampler's call to a stranger, and direct ones will do."""
+        context = self._context
+        if dial.peer.id in context.table.friends or context.node.needs_relayed_peers():
+            return False
+        return all(kind_of(message) is Gossip for message in dial.waiting if message)
 
     # Friends.
 
@@ -189,11 +209,16 @@ class Calls:
             self.relayed[id] = record
             if now >= record.retry_at and self._is_working(id):
                 record.retry_at = now + record.rest * context.timeout
-                record.rest = min(2 * record.rest, LAST_RETRY)
+                record.rest = min(4 * record.rest, LAST_RETRY)
                 self._retrying = True
                 self._dialler.dial(link.peer, b"", now)
                 self._retrying = False
         return [record.relay for record in self.relayed.values()]
+
+    def on_silent(self, id: bytes, since: float) -> None:
+        session, record = self._context.table.current.get(id), self.relayed.get(id)
+        if record and session and session.relayed and session.began <= since:
+            record.failed = relay_of(session.route).id
 
     def call_again(self, id: bytes, now: float) -> None:
         """A path through a router or a relay can die while both ends live, so do not wait."""
@@ -201,6 +226,9 @@ class Calls:
         link, session = table.friends.get(id), table.current.get(id)
         fragile = id in self._directory.first_hand or id in self.relayed
         if link and (fragile or (session and session.relayed)):
+            dial = self._dialler.dials.get(link.peer)
+            if dial and (call := self._by_dial.get(dial)):
+                call.direct_only = call.retrying = False
             self._dialler.dial(link.peer, b"", now)
 
     # The peer that is called.

@@ -26,7 +26,7 @@ MAX_RESTING = 64
 RENEW = 8.0
 # In timeouts.
 RENEW_TIMEOUTS = 10
-LINGER = 40  # For which a former introducer is kept.
+LINGER = 24  # For which a former introducer is kept.
 REST = 16  # For which one that refused, or was silent, is not asked again.
 FIRST_SEARCH, LAST_SEARCH = 4, 512  # Between looks for a less busy one.
 
@@ -63,6 +63,11 @@ class Introducers:
             if relay.id in self.attachments or self._resting.get(relay.id, 0) <= now:
                 one = self.attachments.setdefault(relay.id, Attachment(relay, now))
                 one.until = max(one.until, now + 4 * self._context.timeout)
+
+    def give_up(self, id: bytes, now: float) -> None:
+        """That peer has found that it cannot be called itself."""
+        if one := self.attachments.get(id):
+            self._drop(one, now)
 
     def hurry(self, now: float) -> None:
         """Something has gone quiet, so see whether they still hear us."""
@@ -114,6 +119,7 @@ class Introducers:
             self._search_rest = FIRST_SEARCH
         one.until = math.inf
         self.chosen.append(one)
+        self.chosen.sort(key=lambda other: other.load)  # Callers ask the first one first.
 
     def _search(self, now: float) -> None:
         timeout = self._context.timeout

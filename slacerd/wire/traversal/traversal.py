@@ -46,7 +46,7 @@ class Traversal:
         self._swept = self._alarm = self._now = 0.0
         self._last_move = -math.inf
         self._from_anywhere: dict[type, Handler] = {
-            t.Introducers: directory.on_introducers,
+            t.Introducers: self._on_introducers,
             t.Directions: directory.on_directions,
         }
         self._only_direct: dict[type, Handler] = {
@@ -118,6 +118,7 @@ class Traversal:
         session = self.context.table.current.get(peer.id)
         if peer.id in self.context.table.friends and (session is None or session.heard <= since):
             self.introducers.hurry(now)
+            self.calls.on_silent(peer.id, since)
             self.calls.call_again(peer.id, now)
 
     def tick(self, now: float) -> None:
@@ -172,6 +173,11 @@ class Traversal:
             self._last_move = now
             for id in list(self.context.table.friends):
                 self.calls.call_again(id, now)
+
+    def _on_introducers(self, session: Session, message: t.Introducers, now: float) -> None:
+        self.directory.on_introducers(session, message, now)
+        if message.closed:
+            self.introducers.give_up(session.peer.id, now)
 
     def _on_try(self, dial: Dial, now: float) -> None:
         if self.active and dial.peer.id and dial.initiator:

@@ -9,6 +9,7 @@ from slacerd.lab.sim.settings import EventEngine
 from slacerd.lab.sim.world import join_through
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import pack_address
+from slacerd.wire.codec import encode
 
 KINDS = {
     "ordinary": {},
@@ -82,6 +83,12 @@ class Internet:
         node.send(friend, m.GetState(token, ""))
         self.until(lambda: answers, within=2)
         return answers[0] is not None
+
+    def say(self, a, b, message, times=1):
+        """Returns the bytes of the messages."""
+        for _ in range(times):
+            traversal(a).context.reply(session(a, b), message)
+        return times * len(encode(message))
 
     def watch_for_partings(self):
         """A list that grows whenever a peer loses a link."""

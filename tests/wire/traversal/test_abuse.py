@@ -32,12 +32,6 @@ class Town(Internet):
             self.aimed[to] += len(packet)
         return True
 
-    def say(self, a, b, message, times=1):
-        """Returns the bytes of the messages."""
-        for _ in range(times):
-            traversal(a).context.reply(session(a, b), message)
-        return times * len(encode(message))
-
 
 def overhear(machine, kind, then):
     traversal(machine)._only_direct[kind] = then
@@ -223,7 +217,7 @@ def test_a_relay_reads_nothing_and_what_it_alters_repeats_or_misdirects_is_not_t
     assert (path(a, b), a.node.links[id_of(b)].peer, partings) == ("relayed", friend, [])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_friendship_leaves_a_relay_that_passes_only_handshakes(seed):
     net = Town("public", "public", "random", "random", seed=seed)
     *public, a, b = net.machines
