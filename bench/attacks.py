@@ -12,16 +12,19 @@ import json
 import sys
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
+from multiprocessing import get_context
 
 import trio
 
 from bench import friendships
 from bench.trial import NATS, ROOT, Figure, Trial
 from slacerd.lab.experiment.director import SHIFT
+from slacerd.lab.experiment.scenario import read_scenario
 
 SCENARIOS = {path.stem: path for path in sorted((ROOT / "scenarios/attacks").glob("*.toml"))}
 FULL = [(300, seed) for seed in range(5)] + [(1000, 0)]
+BEGINS = 20  # The cycle of the attack.
 SETTLING = 15  # Cycles from the newcomers' arrival to the end, which is 30 from the attack's start.
 # These never defect, so links to them break no rule. The honest must still find each other.
 PATIENT = {"squatters", "idlers", "ring"}
@@ -30,16 +33,22 @@ FURTHER = {"accomplices", "idlers", "impostors", "ring", "siege-one-48", "traito
 PLACES = {"honest": NATS, "all": dataclasses.replace(NATS, cheats=True)}
 
 
-async def attack(scenario, peers, seed, rules="steady", nat=None):
+async def start(peers, seed, rules, nat, cycles=0, encrypt=False):
+    async with Trial.open(peers, seed, rules=rules, nat=nat, encrypt=encrypt) as trial:
+        await trial.run(cycles)
+    return trial
+
+
+async def attack(scenario, peers, seed, rules="steady", nat=None, trial=None):
     """The figures of one scenario, with so many honest peers at the start."""
-    given = {"scenario": scenario, "encrypt": scenario.stem == "impostors", "nat": nat}
-    async with Trial.open(peers, seed, rules=rules, **given) as trial:
-        end = trial.plan.scenario.events[-1].at + SETTLING
-        lately = []  # A shifter does most harm when new, and at the end it is five cycles old.
-        for cycle in range(end - SHIFT + 1, end + 1):
-            await trial.run(cycle)
-            seen = trial.look()
-            lately.append(seen.links_to(seen.defectors))
+    trial = trial or await start(peers, seed, rules, nat, encrypt=scenario.stem == "impostors")
+    trial.stage(scenario)
+    end = trial.plan.scenario.events[-1].at + SETTLING
+    lately = []  # A shifter does most harm when new, and at the end it is five cycles old.
+    for cycle in range(end - SHIFT + 1, end + 1):
+        await trial.run(cycle)
+        seen = trial.look()
+        lately.append(seen.links_to(seen.defectors))
     patient = scenario.stem in PATIENT
     newcomers = seen.born_after(1)
     return [
@@ -57,11 +66,26 @@ async def attack(scenario, peers, seed, rules="steady", nat=None):
     ]
 
 
+@lru_cache(maxsize=1)
+def before_the_attack(peers, seed, rules):
+    return trio.run(start, peers, seed, rules, None, BEGINS)
+
+
+def carry_on(scenario, peers, seed, rules):
+    trial = before_the_attack(peers, seed, rules)
+    return trio.run(attack, scenario, peers, seed, rules, None, trial)
+
+
 def perform(name, peers, seed, rules, nat):
     gc.set_threshold(50_000)
-    if name in SCENARIOS:
-        return trio.run(attack, SCENARIOS[name], peers, seed, rules, nat)
-    return trio.run(friendships.CASES[name], peers, seed, rules)
+    if name not in SCENARIOS:
+        return trio.run(friendships.CASES[name], peers, seed, rules)
+    scenario = SCENARIOS[name]
+    if nat or name == "impostors" or read_scenario(scenario).events[0].at < BEGINS:
+        return trio.run(attack, scenario, peers, seed, rules, nat)
+    before_the_attack(peers, seed, rules)  # The rest begin alike, so each attacks a copy of that.
+    with get_context("fork").Pool(1) as copy:
+        return copy.apply(carry_on, (scenario, peers, seed, rules))
 
 
 def runs(names, sizes):

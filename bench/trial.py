@@ -101,6 +101,12 @@ class Trial:
         async with trial.world.running():
             yield trial
 
+    def stage(self, scenario):
+        """From here on, follow this scenario's events."""
+        staged = dataclasses.replace(self.plan.scenario, events=read_scenario(scenario).events)
+        self.plan = dataclasses.replace(self.plan, scenario=staged)
+        self._director = Director(self.plan, self.world)
+
     async def run(self, until):
         while self.cycle < until:
             if self.cycle:  # As in any experiment, events follow their cycle's snapshot.
