@@ -131,12 +131,26 @@ def _show(state: Mapping[str, Any]) -> str:
     return "\n".join(lines + [f"  {line}" for line in _lines(state["links"])])
 
 
+def _reachability(found: Mapping[str, Any]) -> str:
+    names = {"nat": "behind a NAT that can be punched"}
+    parts = [names.get(found["state"], found["state"])]
+    if found["address"]:
+        parts.append(f"seen at {found['address']}")
+    if found["introducers"]:
+        parts.append(f"introduced by {' and '.join(found['introducers'])}")
+    if found["clients"] or found["relayed_bytes"]:
+        parts.append(f"{found['clients']} clients, {found['relayed_bytes']:,} bytes relayed")
+    return ", ".join(parts)
+
+
 def _text(name: str, value: Any) -> str:
     match value:
         case bool():
             return "yes" if value else "no"
         case float():
             return f"{value:.4g}" + (" s" if name in ("cycle", "lag") else "")
+        case dict() if name == "reachability":
+            return _reachability(value)
         case list() if name == "known":
             return str(len(value))
         case list():

@@ -16,6 +16,7 @@ from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity, is_canonical
+from slacerd.wire.traversal import messages as traversal
 from tests.wire import second, second2
 from tests.wire.lab import Stranger, at
 from tests.wire.properties import VECTORS
@@ -131,7 +132,13 @@ def test_a_message_has_these_bytes(vector):
     assert encode(message) == second.encode(fields) == data
 
 
+@each("traversal")
+def test_a_message_of_traversal_has_these_bytes(vector):
+    test_a_message_has_these_bytes(vector)
+
+
 def test_every_message_has_a_vector():
+    assert {v["name"] for v in VECTORS["traversal"]} == {k.__name__ for k in traversal.KINDS}
     assert {v["name"] for v in VECTORS["messages"]} == {k.__name__ for k in get_args(m.Message)}
 
 
