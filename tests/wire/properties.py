@@ -21,6 +21,7 @@ from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
 from slacerd.wire.handshake2 import Initiator
 from slacerd.wire.identity import Identity
+from slacerd.wire.traversal import messages as traversal
 from tests.wire import second, second2
 from tests.wire.lab import Packet, at
 
@@ -50,6 +51,8 @@ def check_decoder(data):
     drops = Counter()
     assert decode(encode(message), False, drops) == message
     assert not drops
+    if type(message) in traversal.KINDS:  # No node sees one; see traversal/test_abuse.py.
+        return
 
     node = Node(ME, _BLUEPRINTS, _Outside(), cycle=1.0, rng=Random(0), now=0.0)
     overlay = node.overlays["pd"]

@@ -1,6 +1,7 @@
 """Introductions, dial-backs and relays cannot be turned on others, and a relay can only drop."""
 
 from collections import Counter
+from random import Random
 
 import pytest
 
@@ -239,3 +240,29 @@ def test_false_directions_do_not_draw_a_direct_friendship_to_the_liar():
         assert path(a, b) == "direct"
     assert traversal(liar).service.relayed_bytes == 0
     assert not net.aimed
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_run_of_messages_from_an_introducer_breaks_a_peer_or_its_friendships(seed):
+    net, rng = Town("public", "public", "ordinary", "random", seed=seed), Random(seed)
+    liar, *others = net.machines
+    ids = [NOBODY, *map(id_of, net.machines)]
+    places = [b"", VICTIM, PRIVATE, bytes(6), bytes(18), *(m.address for m in net.machines)]
+    partings = net.watch_for_partings()
+    for _ in range(1500):
+        target = rng.choice(others)
+        token = rng.choice([TOKEN, *traversal(target).calls.calls])
+        id, a, b = rng.choice(ids), rng.choice(places), rng.choice(places)
+        flag, packet = rng.random() < 0.5, bytes([2, rng.randrange(8)]) + rng.randbytes(120)
+        messages = [
+            *(t.Introducers(flag, (a, b)), t.Directions(((id[:8], a, b),)), t.Attach()),
+            *(t.Attached(flag, not flag, 2**40, a), t.Introduce(token, id), t.Invite(token, id, a)),
+            *(t.Introduced(token, a, flag), t.Nearby(token, id, a), t.DialledBack(token, a, flag)),
+            *(t.Forward(id, packet), t.Forwarded(id, packet), t.Forwarded(id, b"")),
+            *(t.DialBack(token, 1, token), t.DialBackFor(token, a)),
+        ]
+        if session(liar, target):
+            net.say(liar, target, rng.choice(messages))
+        net.run(0.01)
+    assert PRIVATE not in net.aimed
+    assert not [pair for pair in partings if id_of(liar) not in pair]
