@@ -169,6 +169,8 @@ class Service:
                 port, credentials, self._blueprints, cycle=self._settings.cycle, rng=Random()
             )
             peer.traversal.service.relays = self._settings.relay
+            scoped = self._settings.address_scopes
+            peer.node.scoped = not self._keys if scoped is None else scoped
             if saved and state:
                 saved.restore(peer.node, state, strategies=not self._strategy_given)
 

@@ -112,6 +112,11 @@ class Daemon(Settings):
         False, "Find peers of this network on the LAN, with no --join.", section="first"
     )
     relay: bool = setting(True, "Carry packets between peers that cannot reach each other.")
+    address_scopes: bool | None = setting(
+        None,
+        "Take no private address from a public peer, and give it none. "
+        "Default: on, unless the network has a key.",
+    )
     data_dir: Path | None = setting(
         None,
         "Keep identity and state here. Without it, each start is a new peer.",

@@ -12,9 +12,10 @@ import trio
 from slacerd.net.port import Port
 from slacerd.net.visitor import Answered, open_visitor
 from slacerd.protocol.address import Contact, is_loopback
-from slacerd.protocol.groups import is_private
+from slacerd.protocol.groups import is_private, is_public
 from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located
 from slacerd.wire.peer import Peer
+from slacerd.wire.scopes import without_private
 
 MIN_TIMEOUT = 1.0  # Seconds.
 # Release 0.1 answers Gossip and ignores Locate. To tell that from loss, both are asked again.
@@ -64,6 +65,9 @@ async def visit(peer: Peer, port: Port, address: bytes, *, as_twin: bool = False
             if located:
                 break
     assert reply is not None
+    if peer.node.scoped and is_public(address):
+        reply = without_private(reply)
+        located = [one._replace(answer=without_private(one.answer)) for one in located]
     run, addresses = b"", [reply.advertised] if reply.advertised else []
     proxied = False
     if located and isinstance(answer := located[0].answer, Located):

@@ -72,6 +72,12 @@ class Host(Protocol):
     def call_later(self, seconds: float, function: Callable[[], object]) -> None:
         """Call the function once, after a millisecond at least. At most 1,024 may be waiting."""
 
+    def in_scope(self, peer: Contact, other: Contact) -> bool:
+        """Whether `peer` may be called on the word of `other`, or be named to it.
+
+        In the public network, a private address may not if `other` is at a public one.
+        """
+
     def watch(self, watcher: Callable[[Change], None]) -> None:
         """Call this after each change of friends or strategy."""
 

@@ -24,6 +24,10 @@ def is_private(address: bytes) -> bool:
     )
 
 
+def is_public(address: bytes) -> bool:
+    return not is_loopback(address) and not is_private(address)
+
+
 @lru_cache(4096)
 def host_group(address: bytes) -> bytes:
     """The group of a packed address. A /24 takes 3 bytes, a /48 takes 7, an address 6 or 18."""

@@ -15,6 +15,7 @@ from typing import Any, Protocol
 
 from slacerd.protocol.address import ID_SIZE, Contact
 from slacerd.protocol.application import Change
+from slacerd.protocol.groups import is_public
 from slacerd.protocol.guard import check_payload
 from slacerd.protocol.messages import MAX_UTILITY
 
@@ -32,6 +33,7 @@ class HostNode(Protocol):
     rng: Random
     cycle: float
     secret_key: bytes
+    scoped: bool
     clock: Callable[[], float]
     mention: Callable[[Contact, Contact], None]
 
@@ -121,6 +123,12 @@ class CheckedHost:
 
     def drop(self, friend: Contact) -> None:
         self._overlay.drop(_check_contact(friend))
+
+    def in_scope(self, peer: Contact, other: Contact) -> bool:
+        address, theirs = _check_contact(peer).address, _check_contact(other).address
+        if not (self._node.scoped and address and theirs):
+            return True
+        return is_public(address) or not is_public(theirs)
 
     def watch(self, watcher: Callable[[Change], None]) -> None:
         if len(self._watchers) >= MAX_WATCHERS:

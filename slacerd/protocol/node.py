@@ -66,6 +66,7 @@ class Node:
         self.rng = rng
         self.now = now
         self.secret_key = secret_key
+        self.scoped = False  # Whether private addresses are kept from the public, and its word.
         self.send = driver.send
         # Whoever runs the node replaces these two, since applications also act between its inputs.
         self.clock: Callable[[], float] = lambda: self.now

@@ -16,6 +16,8 @@ from slacerd.protocol.groups import is_private
 
 RUN_SIZE = 8
 
+ListsPeers = m.Gossip | m.GossipReply | m.State
+
 
 class Routes(Protocol):
     """What the kernel knows of this host's addresses. Asking sends no packet."""
@@ -58,9 +60,7 @@ class Addresses:
         own = dict.fromkeys(host + self._port for host in hosts if host)
         return m.Located(question.token, self.run, tuple(own), source)
 
-    def for_another_host(
-        self, message: m.Gossip | m.GossipReply | m.State, to: bytes, me: bytes
-    ) -> m.Message:
+    def for_another_host(self, message: ListsPeers, to: bytes, me: bytes) -> ListsPeers:
         """The message as the peer at `to` can use it. `me` is where others see this peer."""
         rows = message.links if isinstance(message, m.State) else message.entries
         local = {row[1] for row in rows if is_loopback(row[1])}

@@ -5,13 +5,15 @@ from random import Random
 from typing import cast
 
 from slacerd.protocol.address import Contact, is_loopback
+from slacerd.protocol.groups import is_public
 from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located, Message, State
 from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint
-from slacerd.wire.addresses import Addresses
+from slacerd.wire.addresses import Addresses, ListsPeers
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope, Transport
 from slacerd.wire.errors import Refused
+from slacerd.wire.scopes import correct_claim, is_with_the_public, without_private
 from slacerd.wire.session import Session
 from slacerd.wire.traversal import messages as traversal
 from slacerd.wire.traversal.context import Context
@@ -113,6 +115,11 @@ class Peer:
         twins = self.twins
         if session.local:
             self._met_locally = True
+        elif self.node.scoped and is_with_the_public(session):
+            correct_claim(session)
+            if (public := without_private(message)) is not message:
+                self.stats.drops["private_address"] += 1
+                message = public
         if type(message) in traversal.KINDS:
             self.traversal.on_message(session, cast(traversal.Message, message), now)
         elif type(message) is Locate:
@@ -131,7 +138,10 @@ class Peer:
 
     def _on_locate(self, session: Session, question: Locate) -> None:
         source = b"" if session.relayed else session.route
-        self.envelope.send_on(session, encode(self.addresses.answer(question, source)))
+        answer = self.addresses.answer(question, source)
+        if self.node.scoped and is_with_the_public(session):
+            answer = without_private(answer)
+        self.envelope.send_on(session, encode(answer))
         if question.twin:
             self.twins.on_rumour(question.twin)
 
@@ -142,15 +152,23 @@ class Peer:
     # What the node asks of its driver.
 
     def send(self, to: Contact, message: Message) -> None:
-        if self._met_locally and isinstance(message, _LISTS_PEERS):
-            session = self.envelope.sessions.current.get(to.id)
-            route = first_hop(session.route) if session else to.address
-            if route and not is_loopback(route):
-                message = self.addresses.for_another_host(message, route, self.node.me.address)
-        if isinstance(message, _LISTS_PEERS) and self.traversal.has_directions:
-            rows = message.links if isinstance(message, State) else message.entries
-            self.traversal.send_directions(to, [row[0] for row in rows], self.node.now)
+        if isinstance(message, _LISTS_PEERS):
+            message = self._with_usable_addresses(to, message)
+            if self.traversal.has_directions:
+                rows = message.links if isinstance(message, State) else message.entries
+                self.traversal.send_directions(to, [row[0] for row in rows], self.node.now)
         self.envelope.send(to, encode(message), self.node.now)
+
+    def _with_usable_addresses(self, to: Contact, message: ListsPeers) -> ListsPeers:
+        session = self.envelope.sessions.current.get(to.id)
+        route = first_hop(session.route) if session else to.address
+        if not route or is_loopback(route):
+            return message
+        if self._met_locally:
+            message = self.addresses.for_another_host(message, route, self.node.me.address)
+        if self.node.scoped and (is_with_the_public(session) if session else is_public(route)):
+            message = without_private(message)
+        return message
 
     def _mention(self, peer: Contact, to: Contact) -> None:
         if self.traversal.has_directions:

@@ -170,7 +170,10 @@ class Exchange(Application, ABC):
         if trail is None or friend.id not in trail.asked or trail.asked[friend.id] > MAX_RELAYED:
             return
         trail.asked[friend.id] += 1
-        if (holder := _holder(found, friend)) is None:
+        holder = _holder(found, friend)
+        if holder is None or not self.host.in_scope(holder, friend):
+            return
+        if isinstance(trail.back, Contact) and not self.host.in_scope(holder, trail.back):
             return
         trail.hits += 1
         if not isinstance(trail.back, Contact):

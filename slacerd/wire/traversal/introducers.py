@@ -12,11 +12,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from slacerd.protocol.address import Contact
-from slacerd.protocol.groups import host_group
+from slacerd.protocol.groups import host_group, is_public
 from slacerd.wire.session import Session
 from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.context import Context, contact_of
-from slacerd.wire.traversal.routes import is_public
 
 WANTED = 2
 BUSY = 12  # Clients, beyond which it is worth looking for another introducer.

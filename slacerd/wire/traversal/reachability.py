@@ -13,11 +13,10 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-from slacerd.protocol.groups import host_group
+from slacerd.protocol.groups import host_group, is_public
 from slacerd.wire.session import Session
 from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.context import Context
-from slacerd.wire.traversal.routes import is_public
 
 UNKNOWN, PUBLIC, NAT, RELAYED = "unknown", "public", "nat", "relayed"
 ASKED, QUORUM = 3, 2

@@ -1,7 +1,7 @@
 """Routes. A session's route is an address, or names a relay and the peer beyond it."""
 
 from slacerd.protocol.address import ID_SIZE, Contact, is_loopback, is_plausible
-from slacerd.protocol.groups import is_private
+from slacerd.protocol.groups import is_public
 
 RELAY_OVERHEAD = 72  # Bytes that a packet grows by on its way to a relay, and from it.
 
@@ -25,10 +25,6 @@ def far_end(route: bytes) -> bytes:
 def first_hop(route: bytes) -> bytes:
     """The address that packets on this route are sent to."""
     return route[2 * ID_SIZE :] or route
-
-
-def is_public(address: bytes) -> bool:
-    return not is_loopback(address) and not is_private(address)
 
 
 def may_call(address: bytes, teller: bytes) -> bool:

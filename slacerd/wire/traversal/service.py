@@ -6,12 +6,12 @@
 - Relaying and introducing are bounded for each peer, for each host group, and in all.
 """
 
-from slacerd.protocol.groups import host_group
+from slacerd.protocol.groups import host_group, is_public
 from slacerd.wire.session import Session
 from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.budget import Budget
 from slacerd.wire.traversal.context import Context
-from slacerd.wire.traversal.routes import is_public, may_call
+from slacerd.wire.traversal.routes import may_call
 
 MAX_CLIENTS, MAX_CLIENTS_OF_GROUP = 256, 32
 CLIENT_LIFE = 30.0  # Seconds after its last Attach.
