@@ -2,7 +2,7 @@
 
 The counts are for a view of 20, and scale with it.
 
-- A peer makes eight picks from the sampler, and picks again whenever fewer than seven of the latest
+- A peer makes eight picks from the sampler, and picks again whenever fewer than six of the latest
   nine are still friends. These are its *chosen* links. Older picks stop counting, or friends that
   never leave, as an attacker's do not, would in time be all of them.
 - It also picks while it is *short* of friends, with fewer than twelve, and now and then however
@@ -22,6 +22,9 @@ from dataclasses import dataclass
 PROOF = 3  # Good interactions.
 INTRODUCTION_GAP = 100  # Cycles.
 MAX_INTRODUCED = 4096  # Groups.
+# Cycles for which a peer wants one more chosen link, as its first sample is the least fair. If all
+# did so among full views, each pick would push out enough links to cause another, without end.
+YOUTH = 16
 STARVING = 4  # Cycles for which a peer is short before it takes whom it can get.
 RELAYED_AFTER = 12  # The same, before it takes a relayed friend while it has a few direct ones.
 
@@ -46,16 +49,17 @@ class Trust:
         self.cycle = 0
         # Each chosen link takes a place at its other end too, so half a view is the most.
         self.few = min(max(2, view_size // 5), max(1, view_size // 2))
-        self._least_chosen = max(self.few, view_size * 7 // 20)
-        self._door = max(
-            self.few, view_size * 3 // 10
-        )  # The newest links, which make room for strangers.
+        self._least_chosen = max(self.few, view_size * 3 // 10)
+        self._least_while_young = max(self.few, view_size * 7 // 20)
+        self._door = self._least_chosen  # The newest links, which make room for strangers.
         self._size = view_size
         self._enough = max(1, view_size * 3 // 5)
         self._elders = view_size * 2 // 5
         self._first_picks = max(self.few, view_size * 2 // 5)
         # Without slack, each lost link would cause two picks, and a small view would never settle.
-        self._picks: deque[bytes] = deque(maxlen=max(self._first_picks, self._least_chosen + 2))
+        self._picks: deque[bytes] = deque(
+            maxlen=max(self._first_picks, self._least_while_young + 2)
+        )
         self._introduced: dict[bytes, int] = {}  # The cycle, by group. The oldest first.
         self._short_for = 0
 
@@ -95,7 +99,8 @@ class Trust:
     @property
     def must_pick(self) -> bool:
         chosen = sum(id in self.bonds for id in self._picks)
-        return chosen < self._least_chosen or len(self._picks) < self._first_picks
+        least = self._least_while_young if self.cycle < YOUTH else self._least_chosen
+        return chosen < least or len(self._picks) < self._first_picks
 
     def may_pick(self, group: bytes) -> bool:
         return self.has_room_for(group) and (self.starving or group not in self._introduced)
