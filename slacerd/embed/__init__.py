@@ -1,8 +1,5 @@
 """A peer inside another program. Its public names are exported by `slacerd` itself."""
 
-from slacerd.client import Event as Event
-from slacerd.client import Link as Link
-from slacerd.client import Status as Status
 from slacerd.embed.peer import Peer as Peer
 from slacerd.embed.peer import open_peer as open_peer
 from slacerd.embed.streams import EventStream as EventStream
@@ -11,3 +8,6 @@ from slacerd.embed.streams import Subscription as Subscription
 from slacerd.errors import InputError as InputError
 from slacerd.errors import PeerClosed as PeerClosed
 from slacerd.errors import SlacerdError as SlacerdError
+from slacerd.results import Event as Event
+from slacerd.results import Link as Link
+from slacerd.results import Status as Status
