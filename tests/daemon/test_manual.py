@@ -46,7 +46,7 @@ def test_every_setting_of_the_daemon_is_listed():
 
 
 def test_every_reason_for_a_drop_is_explained():
-    files = [f for p in ("wire", "protocol", "daemon") for f in ROOT.glob(f"slacerd/{p}/*.py")]
+    files = [f for p in ("wire", "protocol", "daemon") for f in ROOT.glob(f"slacerd/{p}/**/*.py")]
     source = "".join(file.read_text() for file in files)
     reasons = set(re.findall(r'(?:drops\[|Refused\()"(\w+)"', source))
     assert len(reasons) > 20
