@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from slacerd.protocol.stats import Stats
-from slacerd.wire.traversal.routes import is_relayed
+from slacerd.wire.routes import is_relayed
 
 MAX_DATAGRAM = 1200
 MAX_PACKET = 64 << 10

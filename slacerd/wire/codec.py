@@ -20,8 +20,8 @@ from slacerd.protocol import messages as m
 from slacerd.protocol.address import ID_SIZE, Contact, is_plausible
 from slacerd.protocol.messages import MAX_NAME, MAX_OVERLAYS, MAX_PAYLOAD, MAX_UTILITY
 from slacerd.protocol.rules import MAX_VIEW
+from slacerd.wire import traversal_messages as traversal
 from slacerd.wire.errors import Refused
-from slacerd.wire.traversal import messages as traversal
 
 MAX_MESSAGE = 62 << 10
 MAX_ENTRIES = 64

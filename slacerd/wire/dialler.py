@@ -17,9 +17,9 @@ from slacerd.wire.carrier import Carrier
 from slacerd.wire.credentials import Credentials
 from slacerd.wire.errors import Refused
 from slacerd.wire.handshake2 import Initiator
+from slacerd.wire.routes import is_relayed
 from slacerd.wire.session import Session, Session1, Session2
 from slacerd.wire.table import SessionTable
-from slacerd.wire.traversal.routes import is_relayed
 from slacerd.wire.udp_monitor import UdpMonitor
 from slacerd.wire.versions import RANDOM, Versions, marked_nonce
 

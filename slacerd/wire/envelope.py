@@ -19,11 +19,11 @@ from slacerd.wire.paths import Paths
 from slacerd.wire.renewal import Renewal
 from slacerd.wire.responder1 import Responder1
 from slacerd.wire.responder2 import Responder2
+from slacerd.wire.routes import first_hop
 from slacerd.wire.sender import Sender
 from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session, Session1, Session2
 from slacerd.wire.table import MAX_UNANSWERED, SessionTable
-from slacerd.wire.traversal.messages import PUNCH
-from slacerd.wire.traversal.routes import first_hop
+from slacerd.wire.traversal_messages import PUNCH
 from slacerd.wire.udp_monitor import UdpMonitor
 from slacerd.wire.versions import STATEMENT, Versions, states_wire_2
 

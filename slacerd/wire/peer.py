@@ -9,15 +9,15 @@ from slacerd.protocol.groups import is_public
 from slacerd.protocol.messages import Gossip, GossipReply, Locate, Located, Message, State
 from slacerd.protocol.node import Node
 from slacerd.protocol.overlay import Blueprint
+from slacerd.wire import traversal_messages as traversal
 from slacerd.wire.addresses import Addresses, ListsPeers
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope, Transport
 from slacerd.wire.errors import Refused
+from slacerd.wire.routes import first_hop
 from slacerd.wire.scopes import correct_claim, is_with_the_public, without_private
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as traversal
 from slacerd.wire.traversal.context import Context
-from slacerd.wire.traversal.routes import first_hop
 from slacerd.wire.traversal.traversal import Traversal
 from slacerd.wire.twins import Twins
 

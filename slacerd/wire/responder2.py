@@ -22,9 +22,9 @@ from slacerd.wire.credentials import Credentials, claimed_address, split_claim
 from slacerd.wire.errors import Refused
 from slacerd.wire.handshake2 import COOKIE, INIT_SIZE, MAC, RESPONSE, with_mac
 from slacerd.wire.identity import Identity, has_small_order, is_canonical
+from slacerd.wire.routes import first_hop, is_relayed
 from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session2
 from slacerd.wire.table import SessionTable
-from slacerd.wire.traversal.routes import first_hop, is_relayed
 from slacerd.wire.udp_monitor import UdpMonitor
 
 UNDER_LOAD = 64  # Unfinished handshakes. An honest one lasts a round trip, so few are ever open.

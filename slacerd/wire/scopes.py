@@ -10,8 +10,8 @@ from typing import TypeVar, cast
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.groups import is_private, is_public
+from slacerd.wire.routes import first_hop
 from slacerd.wire.session import Session
-from slacerd.wire.traversal.routes import first_hop
 
 M = TypeVar("M", bound=m.Message)
 

@@ -46,7 +46,7 @@ class Session:
     opening: bytes = b""  # The initiator repeats this until it hears that the session is open.
     claim: bytes = b""  # The initiator's, of where it listens.
     local: bool = False  # Whether the route is over loopback.
-    relayed: bool = False  # Whether it is through a relay: see traversal/routes.py.
+    relayed: bool = False  # Whether it is through a relay: see routes.py.
     behind_nat: bool = False  # Whether the peer has said that it cannot be called.
     announced: int = -1  # Which word on our own introducers the peer has had.
     lasting: bool = False  # Whether both ends have agreed to keep it while it is idle.

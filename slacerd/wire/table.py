@@ -13,8 +13,8 @@ from collections.abc import Callable, Collection, Mapping
 from slacerd.protocol.address import is_loopback
 from slacerd.protocol.links import Link
 from slacerd.wire.allowance import Allowances
+from slacerd.wire.routes import is_relayed
 from slacerd.wire.session import MAX_PACKETS, Session
-from slacerd.wire.traversal.routes import is_relayed
 
 MAX_SESSIONS = 4096
 MAX_UNANSWERED = 2

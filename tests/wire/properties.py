@@ -16,12 +16,12 @@ from slacerd.protocol.links import Link
 from slacerd.protocol.node import Node
 from slacerd.protocol.stats import Stats
 from slacerd.wire import items
+from slacerd.wire import traversal_messages as traversal
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
 from slacerd.wire.handshake2 import Initiator
 from slacerd.wire.identity import Identity
-from slacerd.wire.traversal import messages as traversal
 from tests.wire import second, second2
 from tests.wire.lab import Packet, at
 

@@ -12,11 +12,11 @@ from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.newscast import overlay_mask
 from slacerd.protocol.stats import Stats
+from slacerd.wire import traversal_messages as traversal
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.envelope import Credentials, Envelope
 from slacerd.wire.errors import Refused
 from slacerd.wire.identity import Identity, is_canonical
-from slacerd.wire.traversal import messages as traversal
 from tests.wire import second, second2
 from tests.wire.lab import Stranger, at
 from tests.wire.properties import VECTORS

@@ -22,8 +22,8 @@ from slacerd.wire.pieces.formats import WHOLE_BY_TCP, WHOLE_BY_UDP, Piece, Recei
 from slacerd.wire.pieces.incoming import Incoming
 from slacerd.wire.pieces.outgoing import GIVE_UP, Outgoing
 from slacerd.wire.pieces.shortcut import Plan, Shortcut
+from slacerd.wire.routes import RELAY_OVERHEAD, first_hop
 from slacerd.wire.session import DATA_HEADER, TAG, Session2
-from slacerd.wire.traversal.routes import RELAY_OVERHEAD, first_hop
 
 SMALL_DATAGRAM = 952  # With the headers of UDP and IPv6, 1,000 bytes.
 STALLED = 2 * GIVE_UP  # Timeouts after which a message that has stopped coming is forgotten.

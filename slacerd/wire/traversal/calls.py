@@ -16,16 +16,16 @@ from dataclasses import dataclass, field
 from slacerd.protocol.address import Contact, is_plausible
 from slacerd.protocol.groups import is_private
 from slacerd.protocol.messages import Gossip
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.codec import kind_of
 from slacerd.wire.dialler import TRIES, Dial
+from slacerd.wire.routes import may_call, relay_of, through
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.budget import Budget
 from slacerd.wire.traversal.context import Context, contact_of
 from slacerd.wire.traversal.directory import Directory
 from slacerd.wire.traversal.introducers import Introducers
 from slacerd.wire.traversal.reachability import Reachability
-from slacerd.wire.traversal.routes import may_call, relay_of, through
 
 MAX_ASKED = 6  # Introducers, in each try of a call.
 MAX_GREETED = 4  # Greetings that introductions and PUNCHes may cause, in each try.

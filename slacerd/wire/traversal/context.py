@@ -9,9 +9,9 @@ from slacerd.wire import items
 from slacerd.wire.addresses import Addresses
 from slacerd.wire.codec import encode
 from slacerd.wire.envelope import MAX_DATAGRAM, Credentials, Envelope
+from slacerd.wire.routes import RELAY_OVERHEAD
 from slacerd.wire.session import Session
-from slacerd.wire.traversal.messages import Forward, Forwarded, Message
-from slacerd.wire.traversal.routes import RELAY_OVERHEAD
+from slacerd.wire.traversal_messages import Forward, Forwarded, Message
 
 
 class Context:

@@ -7,10 +7,10 @@
 
 from collections.abc import Iterable
 
+from slacerd.wire import traversal_messages as t
+from slacerd.wire.routes import first_hop, may_call
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.context import Context, contact_of
-from slacerd.wire.traversal.routes import first_hop, may_call
 
 MAX_FIRST_HAND, MAX_HEARSAY = 512, 1024
 PASSED_ON = 2  # Introducers in each row of directions.

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 from slacerd.protocol.address import Contact
 from slacerd.protocol.groups import host_group, is_public
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.context import Context, contact_of
 
 WANTED = 2

@@ -14,8 +14,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from slacerd.protocol.groups import host_group, is_public
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.context import Context
 
 UNKNOWN, PUBLIC, NAT, RELAYED = "unknown", "public", "nat", "relayed"

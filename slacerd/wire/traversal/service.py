@@ -7,11 +7,11 @@
 """
 
 from slacerd.protocol.groups import host_group, is_public
+from slacerd.wire import traversal_messages as t
+from slacerd.wire.routes import may_call
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.budget import Budget
 from slacerd.wire.traversal.context import Context
-from slacerd.wire.traversal.routes import may_call
 
 MAX_CLIENTS, MAX_CLIENTS_OF_GROUP = 256, 32
 CLIENT_LIFE = 30.0  # Seconds after its last Attach.

@@ -11,16 +11,16 @@ from typing import Any
 
 from slacerd.protocol.address import Contact
 from slacerd.wire import items
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.dialler import Dial
 from slacerd.wire.errors import Refused
+from slacerd.wire.routes import far_end, relay_of, through
 from slacerd.wire.session import Session
-from slacerd.wire.traversal import messages as t
 from slacerd.wire.traversal.calls import Calls
 from slacerd.wire.traversal.context import Context, contact_of
 from slacerd.wire.traversal.directory import Directory
 from slacerd.wire.traversal.introducers import RENEW, Introducers
 from slacerd.wire.traversal.reachability import Reachability
-from slacerd.wire.traversal.routes import far_end, relay_of, through
 from slacerd.wire.traversal.service import Service
 
 KEEP_ALIVE = 15.0  # Seconds of silence on a friend's session. Mappings may expire after 30.

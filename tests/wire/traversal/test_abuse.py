@@ -6,11 +6,11 @@ from random import Random
 import pytest
 
 from slacerd.protocol.address import Contact, pack_address
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.codec import decode, encode
 from slacerd.wire.errors import Refused
+from slacerd.wire.routes import relay_of
 from slacerd.wire.traversal import calls, directory, service
-from slacerd.wire.traversal import messages as t
-from slacerd.wire.traversal.routes import relay_of
 from tests.wire.traversal.internet import Internet, id_of, path, session, traversal
 
 VICTIM, PRIVATE = pack_address("198.18.9.9", 53), pack_address("192.168.9.9", 53)

@@ -4,7 +4,7 @@ import pytest
 
 from slacerd.protocol.address import pack_address
 from slacerd.protocol.groups import host_group, is_private
-from slacerd.wire.traversal.routes import relay_of
+from slacerd.wire.routes import relay_of
 from tests.wire.traversal.internet import Internet, id_of, path, session, traversal
 
 SEEDS = pytest.mark.parametrize("seed", range(3))

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from slacerd.wire.traversal import messages as t
+from slacerd.wire import traversal_messages as t
 from tests.wire.traversal.internet import Internet, id_of, state, traversal
 
 
