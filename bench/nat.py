@@ -1,7 +1,8 @@
 """A network that is mostly behind NATs, in the event engine: `python -m bench.nat [CASE...]`.
 
-crowd    Peers behind the routers of scenarios/nat.toml join through one seed, and run `pubsub`.
-hostile  The same, but every other public peer, from the seed on, tampers with all that it relays.
+crowd    Peers behind the routers of scenarios/nat.toml run `pubsub`. Each knows four public ones.
+rush     The same, but all join through one seed at one instant.
+hostile  As `rush`, but every other public peer, from the seed on, tampers with all that it relays.
 
 A seed fixes each figure on any machine. The exit status is 1 if a target is missed.
 """
@@ -10,6 +11,7 @@ import argparse
 import gc
 import sys
 from collections import Counter
+from functools import partial
 from random import Random
 from statistics import fmean
 
@@ -18,19 +20,19 @@ import trio
 from bench import say
 from bench.attacks import report
 from bench.trial import NATS, Figure, Trial
+from slacerd.wire import traversal_messages as t
 from slacerd.wire.codec import decode
-from slacerd.wire.traversal import messages as t
 
 DELAY = 0.01  # Cycles.
-END = 30  # Cycles. Messages are published in the second half.
-SIZES = {"crowd": 1000, "hostile": 100}
+END = 20  # Cycles. Messages are published in the second half.
+SIZES = {"crowd": 1000, "rush": 100, "hostile": 100}
 FILLER = b"." * 32  # Every message of the workload has this in it.
 TRICKS = ("drop", "flip", "cut", "repeat", "reflect", "misname", "misdirect")
 
 
-def open_trial(peers, seed, end):
+def open_trial(peers, seed, end, one_seed=True):
     workload = {"app": ("pubsub",), "publish_from": end // 2, "message_rate": 2.0}
-    return Trial.open(peers, seed, nat=NATS, delay=DELAY, **workload)
+    return Trial.open(peers, seed, nat=NATS, delay=DELAY, one_seed=one_seed, **workload)
 
 
 async def run(trial, end):
@@ -43,8 +45,8 @@ async def run(trial, end):
     return snapshot.extra
 
 
-async def crowd(peers, seed, end=END):
-    async with open_trial(peers, seed, end) as trial:
+async def crowd(peers, seed, end=END, one_seed=False):
+    async with open_trial(peers, seed, end, one_seed) as trial:
         found, seen = await run(trial, end), trial.look()
     public = [machine.peer for machine in trial.network.machines.values() if not machine.router]
     carried = [peer.traversal.service.relayed_bytes for peer in public]
@@ -149,7 +151,7 @@ async def hostile(peers, seed, end=END):
     ]
 
 
-CASES = {"crowd": crowd, "hostile": hostile}
+CASES = {"crowd": crowd, "rush": partial(crowd, one_seed=True), "hostile": hostile}
 
 
 def main():
@@ -157,7 +159,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE")
-    parser.add_argument("--peers", type=int, help="Default: 1,000 for crowd, and 100 for hostile.")
+    parser.add_argument("--peers", type=int, help="Default: 1,000 for crowd, and otherwise 100.")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     if unknown := [name for name in given.cases if name not in CASES]:

@@ -88,11 +88,11 @@ class Overlay:
     def several(self, *places):
         return [self.start(place) for place in places]
 
-    def wait(self, condition, patience=PATIENCE):
+    def wait(self, condition, patience=PATIENCE, every=None):
         """Whether it came true. A miss is a figure, so it does not end the run."""
         deadline = time.monotonic() + patience
         while not (met := condition()) and time.monotonic() < deadline:
-            time.sleep(0.1 if patience < PATIENCE else self.cycle / 2)
+            time.sleep(every or self.cycle / 2)
         return bool(met)
 
     def pairs(self):
@@ -175,11 +175,12 @@ def matrix(cycle=CYCLE, kinds=tuple(PLACES)):
         ]
 
 
-def _ordinary_pair(peers):
+def _ordinary_pair(peers, **router):
     """Also gives the seconds from the second one's start until both list a direct link."""
-    _, _, a, b = peers.several("public", "public", "ordinary", "ordinary")
+    homes = [peers.net.router(**router).host() for _ in range(2)]
+    _, _, a, b = peers.several("public", "public", *homes)
     began = time.monotonic()
-    peers.wait(lambda: path(a, b) == "direct", patience=PATIENCE / 2)
+    peers.wait(lambda: path(a, b) == "direct", every=0.2)
     return a, b, time.monotonic() - began
 
 
@@ -197,11 +198,11 @@ def punch(cycle=CYCLE):
     ]
 
 
-def idle(cycle=CYCLE, seconds=IDLE_FOR):
+def idle(cycle=CYCLE, seconds=IDLE_FOR, lifetime=30):
     with overlay(cycle) as peers:
-        a, b, _ = _ordinary_pair(peers)
+        a, b, _ = _ordinary_pair(peers, lifetime=lifetime)
         peers.befriend()
-        lapsed = peers.wait(lambda: time.sleep(cycle / 2) or path(a, b) != "direct", seconds)
+        lapsed = peers.wait(lambda: path(a, b) != "direct", seconds)
         return [
             Figure("always direct", not lapsed, at_least=1),
             Figure("friends lost", len(a.lost_friends() | b.lost_friends()), at_most=0),
