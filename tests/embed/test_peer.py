@@ -193,6 +193,8 @@ def test_a_subscriber_gets_all_but_what_it_refuses_and_loses_none_when_cancelled
                     await a.publish("room", b"rude")
                     id = await a.publish("room", b"kind")
                     assert await messages.receive() == slacerd.Message(id, a.id, "room", b"kind")
+                    await a.publish("room", "for you", to=b.id)
+                    assert (await messages.receive()).to == b.id
                 with pytest.raises(InputError, match="not open"):
                     await messages.receive()
 

@@ -181,6 +181,12 @@ def test_a_wrong_post_publishes_nothing(pair, path, body):
     assert texts(pair[0], "no") == []
 
 
+def test_a_post_to_one_peer_is_answered_once_it_has_arrived(pair):
+    a, b = pair
+    assert ask(a.http, "POST", f"/v1/topics/private?to={b.id}", "psst").status == 200
+    assert texts(b, "private") == ["psst"]
+
+
 def test_status_and_links_are_those_of_the_control_port(pair):
     a, b = pair
     assert ask(a.http, "GET", "/v1/status").json.keys() == a.status().keys()
