@@ -55,6 +55,7 @@ class Paths:
         self._carrier = carrier
         self._table = table
         self._entropy = entropy
+        self._secret = b""
 
     def on_packet(
         self,
@@ -98,7 +99,12 @@ class Paths:
         """Heed where a packet came from, even if a copy of it came first from somewhere else."""
         probe = self.probes.get(session)
         token = next((body for kind, body in others if kind == PATH_ANSWER), b"")
-        if probe and token:
+        if token and probe is None and not session.proved:
+            # Its probe was pushed out. A new one would push out another, and so on for ever.
+            probe = _Probe(self._secret_for(session), now)
+            if compare_digest(token, probe.token(source, stream)):
+                self._move(session, source, stream, now)
+        elif probe and token:
             if session.proved and compare_digest(token, probe.token(session.route, False)):
                 probe.staying, probe.candidate = True, b""
             elif compare_digest(token, probe.token(source, stream)):
@@ -136,10 +142,17 @@ class Paths:
     def _begin(self, session: Session2, now: float) -> _Probe:
         if len(self.probes) >= MAX_PROBES:
             del self.probes[next(iter(self.probes))]
-        probe = self.probes[session] = _Probe(self._entropy(16), now)
+        probe = self.probes[session] = _Probe(self._secret_for(session), now)
         if session.proved:
             self._challenge_route(session, probe)
         return probe
+
+    def _secret_for(self, session: Session2) -> bytes:
+        """A session's first address is proved only once, so that secret need not be fresh."""
+        if session.proved:
+            return self._entropy(16)
+        self._secret = self._secret or self._entropy(16)
+        return self._secret + session.id
 
     def _challenge(
         self, session: Session2, probe: _Probe, address: bytes, stream: bool, now: float
@@ -169,7 +182,7 @@ class Paths:
         return []
 
     def _move(self, session: Session2, address: bytes, stream: bool, now: float) -> None:
-        del self.probes[session]
+        self.probes.pop(session, None)
         listens = address
         if not session.initiator:
             listens = claimed_address(session.claim, address, self._carrier.stats.drops)

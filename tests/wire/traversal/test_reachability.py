@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from slacerd.wire import paths, responder2
 from slacerd.wire import traversal_messages as t
 from tests.wire.traversal.internet import Internet, id_of, state, traversal
 
@@ -105,3 +106,12 @@ def test_public_peers_send_next_to_nothing_for_traversal():
     net.run(100)
     assert set(sent) == {t.DialBack, t.DialBackFor, t.DialledBack}
     assert sent.total() / 8 / 100 < 0.4
+
+
+def test_a_crowd_that_overflows_the_seeds_path_checks_still_gets_in(monkeypatch):
+    monkeypatch.setattr(responder2, "UNDER_LOAD", 2)
+    monkeypatch.setattr(paths, "MAX_PROBES", 4)
+    net = Internet()
+    seed, *crowd = net.several("public", *["ordinary"] * 20)
+    net.run(0.5)
+    assert all(seed.peer.envelope.proved_address(id_of(machine)) for machine in crowd)
