@@ -23,4 +23,7 @@ async def main():
             tasks.cancel_scope.cancel()
 
 
-trio.run(main)
+try:
+    trio.run(main)
+except* KeyboardInterrupt:
+    print()

@@ -24,4 +24,7 @@ async def main():
             showing.cancel()
 
 
-asyncio.run(main())
+try:
+    asyncio.run(main())
+except KeyboardInterrupt:
+    print()

@@ -37,7 +37,9 @@ class External(Application):
     def send(self, payload: bytes, friend: str | None) -> list[str]:
         """To one friend or to all. Returns the ids of those that it set out for."""
         if len(payload) > MAX_PAYLOAD:
-            raise InputError(f"a message holds {MAX_PAYLOAD} bytes, not {len(payload)}; split it")
+            raise InputError(
+                f"a message holds at most {MAX_PAYLOAD} bytes, not {len(payload)}; split it"
+            )
         friends = self.host.friends() if friend is None else [self._find(friend)]
         if self._unanswered + len(friends) > MAX_UNANSWERED:
             raise SlacerdError(f"{self._unanswered} messages are on their way; send more slowly")

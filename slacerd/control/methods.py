@@ -203,7 +203,6 @@ class Control:
     def _overlay(self, name: str | None, index: int) -> Overlay:
         overlays = self._peer(index).node.overlays
         if name and name not in overlays:
-            raise SlacerdError(
-                f"there is no overlay {name!r:.80}; {suggestion(name[:80], overlays)}"
-            )
+            meant = name.rpartition(":")[2][:80]  # `--app pubsub:team` runs the overlay `team`.
+            raise SlacerdError(f"there is no overlay {name!r:.80}; {suggestion(meant, overlays)}")
         return overlays[name or next(iter(overlays))]

@@ -140,7 +140,10 @@ class _Connection:
 
     def _find(self, name: str) -> Method:
         if not self._trusted and name != "auth":
-            raise SlacerdError("this control port needs its token; call auth(token) first")
+            raise SlacerdError(
+                "this control port needs its token; give --control-token-file, "
+                "or call auth(token) first"
+            )
         if name not in self._methods:
             hint = suggestion(name[:80], self._methods)
             raise SlacerdError(f"there is no method {name!r:.80}; {hint}")

@@ -54,7 +54,7 @@ async def open_peer(
 
 def _for_the_application(accept: Callable[[Message], bool]) -> Callable[[Any], bool]:
     if not callable(accept) or inspect.iscoroutinefunction(accept):
-        raise InputError("accept must be a plain function, not an async one: it may not wait")
+        raise InputError("accept must be a plain function that takes a message, and does not wait")
     return lambda one: accept(Message(one.id, one.origin, one.topic, one.payload, one.to))
 
 

@@ -45,7 +45,7 @@ class Faults:
         failed = any(outcome.state in FAILED for outcome in self.seeds.values())
         # The friends of a twin ignore this peer, and the fault below says why.
         if (failed or peer.stats.timeouts) and not peer.node.known() and not peer.twins.found:
-            found.append("no other peer answers; check --join, the firewall and the network key")
+            found.append("no other peer answers; see the seeds in `status`, or add --join")
         lately = time.monotonic() - port.failed_to_leave < LATELY * peer.node.cycle
         if lately and port.local.is_loopback:
             found.append(

@@ -1,6 +1,7 @@
 """Whole programs that use `open_peer`: the manual's, the examples, and one that mypy reads."""
 
 import re
+import signal
 import subprocess
 import sys
 import zipfile
@@ -49,9 +50,9 @@ def test_the_two_chats_talk_to_each_other(tmp_path):
         print("two \x1b[2J", file=second.stdin, flush=True)
         for shown in (first_shows, second_shows):
             eventually(lambda shown=shown: ": 'one'" in shown() and r": 'two \x1b[2J'" in shown())
-        for program in (first, second):
-            program.stdin.close()
-            assert program.wait(60) == 0
+        first.stdin.close()
+        second.send_signal(signal.SIGINT)
+        assert (first.wait(60), second.wait(60)) == (0, 0)
 
 
 TYPED = """

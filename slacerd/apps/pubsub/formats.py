@@ -78,7 +78,9 @@ def check_payload(payload: bytes) -> bytes:
     if not isinstance(payload, bytes | bytearray | memoryview):
         raise InputError(f"a message must be bytes, not {type(payload).__name__}; encode it")
     if len(payload := bytes(payload)) > MAX_MESSAGE:
-        raise InputError(f"a message holds {MAX_MESSAGE:,} bytes, not {len(payload):,}; split it")
+        raise InputError(
+            f"a message holds at most {MAX_MESSAGE:,} bytes, not {len(payload):,}; split it"
+        )
     return payload
 
 
