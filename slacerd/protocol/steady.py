@@ -33,6 +33,7 @@ PATIENCE = 3  # Cycles for which a new cooperator holds out.
 # may still be asking, and would take it for a liar.
 MODESTY = 2
 ASK_GAP = 3  # Cycles before the same peer is asked to be a friend again.
+RELAYED_GAP = 24  # And so many more, if it has ended a relayed link.
 OLD_FRIEND = 3  # Cycles after which an unproven friend is missed when it goes.
 
 
@@ -345,7 +346,7 @@ class SteadyOverlay(Overlay):
             self._former.discard(peer.id)
             self.trust.bonds[peer.id] = Bond(self._node.group(peer), self.trust.cycle)
         elif (bond := self.trust.bonds.pop(peer.id, None)) and self.cooperative:
-            self._asked[peer.id] = self.trust.cycle
+            self._asked[peer.id] = self.trust.cycle + RELAYED_GAP * self._node.is_relayed(peer.id)
             self._sampler.turned_us_out(peer, self._mask)
             if bond.proven or self.trust.cycle - bond.since >= OLD_FRIEND:
                 self._former.add(peer)
