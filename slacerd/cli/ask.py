@@ -139,7 +139,7 @@ def _reachability(found: Mapping[str, Any]) -> str:
     if found["introducers"]:
         parts.append(f"introduced by {' and '.join(found['introducers'])}")
     if found["clients"] or found["relayed_bytes"]:
-        parts.append(f"{found['clients']} clients, {found['relayed_bytes']:,} bytes relayed")
+        parts.append(f"clients {found['clients']}, relayed bytes {found['relayed_bytes']:,}")
     return ", ".join(parts)
 
 
