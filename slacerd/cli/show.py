@@ -40,14 +40,15 @@ def show_measures(measures: "Measures") -> str:
 def show_progress(snapshot: "Snapshot", figures: Mapping[str, Any]) -> str:
     """One line for one snapshot."""
     cooperation, extra = figures.get("honest_cooperation", figures["cooperation"]), snapshot.extra
+    whose = "honest " if "honest_cooperation" in figures else ""
     bar = ("#" * round(cooperation * BAR)).ljust(BAR, ".")
     peers = f"{len(snapshot):,}"
     if extra.get("asked", len(snapshot)) != len(snapshot):
         peers += f" of {extra['asked']:,}"
     delivery = "" if extra.get("delivery") is None else f"  delivery {_share(extra['delivery']):>7}"
     line = (
-        f"cycle {snapshot.cycle:4.0f}  {bar}  cooperation {cooperation:6.1%}  "
-        f"CCP {figures['ccp']:.3f}{delivery}  peers {peers}"
+        f"cycle {snapshot.cycle:4.0f}  {bar}  {whose}cooperation {cooperation:6.1%}  "
+        f"{whose}CCP {figures.get('honest_ccp', figures['ccp']):.3f}{delivery}  peers {peers}"
     )
     if "seconds" in extra:
         line += f"  {extra['seconds']:.3g} s a cycle"
@@ -108,4 +109,6 @@ def show_summary(summary: Mapping[str, Any]) -> str:
     for label, event in zip(labels, summary["events"], strict=True):
         after = ["-" if n is None else n for n in event["recovery"].values()]
         lines.append(f"{label:<{width}}{after[0]:>11}{after[1]:>5}{after[2]:>19}")
+    if labels and "honest_cooperation" in summary:
+        lines.append("(counting honest peers only)")
     return "\n".join(lines)
