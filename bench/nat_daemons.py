@@ -22,6 +22,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from bench import say
 from bench.attacks import show
 from bench.trial import Figure
 from slacerd.endpoint import PEER_PORT, Endpoint
@@ -111,13 +112,17 @@ class Overlay:
 
     def pass_parcels(self):
         """The pairs of which each has sent the other 50 kB, and had it back."""
+        back = {}
+        for peer in self.peers:  # In turn, since they all share this machine's cores.
 
-        def passed():
-            back = {peer: peer.call("parcel.returned") for peer in self.peers}
-            return {(a, b) for a, b in self.pairs() if b.id in back[a] and a.id in back[b]}
+            def done(peer=peer):
+                back[peer] = peer.call("parcel.returned")
+                return len(back[peer]) == len(self.peers) - 1
 
-        self.wait(lambda: len(passed()) == len(self.pairs()))
-        return passed()
+            if not self.wait(done, PATIENCE / 2):
+                friends, drops = peer.call("links", "parcel"), peer.host.status()["drops"]
+                say(f"{len(back[peer])} parcels came back from {len(friends)} friends; {drops}")
+        return {(a, b) for a, b in self.pairs() if b.id in back[a] and a.id in back[b]}
 
     def publish_through(self, fault, cycles):
         """Each peer publishes every cycle, and `fault` strikes after the second."""

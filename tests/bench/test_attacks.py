@@ -35,6 +35,11 @@ async def test_steady_holds_against(small, name):
     assert missed(await attacks.attack(small(name), 30, 0)) == {}
 
 
+async def test_steady_holds_against_a_siege_of_peers_behind_nats(small):
+    figures = await attacks.attack(small("siege"), 30, 0, nat=attacks.PLACES["honest"])
+    assert missed(figures) == {}
+
+
 async def test_the_papers_rules_fall_to_a_siege_from_one_host(small):
     figures = await attacks.attack(small("siege-one-host"), 20, 0, "paper")
     assert missed(figures)["links to defectors"] > 0.3

@@ -1,4 +1,4 @@
-"""Small seeded runs of bench/nat.py, and of an attack on peers behind NATs."""
+"""Small seeded runs of bench/nat.py."""
 
 from bench import nat
 from slacerd.wire.session import Session
