@@ -136,4 +136,6 @@ class Trial:
 
 
 def refused_groups(overlay):
-    return [row.group for row in overlay.refused() if row.reason in (LIAR, GROUP_OF_LIARS)]
+    """A relayed liar is listed in its relay's group, with no address. That bars no host."""
+    rows = overlay.refused()
+    return [r.group for r in rows if r.reason == GROUP_OF_LIARS or (r.reason == LIAR and r.address)]

@@ -4,6 +4,8 @@
   address counts only within the host group that was proved, so nobody can get another's refused.
 - A liar, which refused to cooperate and then claimed that it does, is refused for `remember`
   cycles. So is its host group, once three in it have lied.
+- A relayed liar has its relay's group and no address. It counts only against other relayed peers,
+  or liars could get any honest relay refused.
 - Any other peer that refuses may have changed since. It waits two cycles, and four times as long
   after each further refusal.
 """
@@ -50,7 +52,7 @@ class Refusals:
         self._cycle = 0
         self._by_id: dict[bytes, _Record] = {}  # The oldest first.
         self._by_place: dict[tuple[bytes, bytes], _Record] = {}
-        self._liars: Counter[bytes] = Counter()  # By group.
+        self._liars: Counter[tuple[bytes, bool]] = Counter()  # By group, and whether relayed.
         self._turned_down: dict[bytes, tuple[int, Refusal]] = {}
 
     def new_cycle(self) -> None:
@@ -61,8 +63,9 @@ class Refusals:
     def bars(self, peer: Contact, group: bytes) -> bool:
         return any(record.until > self._cycle for record in self._records(peer, group))
 
-    def bars_group(self, group: bytes) -> bool:
-        return self._liars[group] >= LIARS_IN_GROUP
+    def bars_group(self, group: bytes, relayed: bool = False) -> bool:
+        liars = self._liars[group, False] + (self._liars[group, True] if relayed else 0)
+        return liars >= LIARS_IN_GROUP
 
     def lied(self, peer: Contact, group: bytes) -> None:
         self._add(peer, group, LIAR, self._remember)
@@ -90,7 +93,7 @@ class Refusals:
         for record in self._by_id.values():
             if (left := record.until - self._cycle) > 0:
                 peers.append(Refusal(*record.peer, record.group, record.reason, left))
-                if record.reason == LIAR and self.bars_group(record.group):
+                if record.reason == LIAR and record.peer.address and self.bars_group(record.group):
                     groups.setdefault(record.group, []).append(left)
         lately = [row for at, row in self._turned_down.values() if self._cycle - at < SHOWN_FOR]
         return [
@@ -118,7 +121,7 @@ class Refusals:
             self._by_place[group, peer.address] = record
         self._turned_down.pop(peer.id, None)
         if reason == LIAR:
-            self._liars[group] += 1
+            self._liars[group, not peer.address] += 1
         if len(self._by_id) > MAX_LIARS:
             self._forget(next(iter(self._by_id.values())))
 
@@ -127,6 +130,7 @@ class Refusals:
         if self._by_place.get(place := (record.group, record.peer.address)) is record:
             del self._by_place[place]
         if record.reason == LIAR:
-            self._liars[record.group] -= 1
-            if not self._liars[record.group]:
-                del self._liars[record.group]
+            key = (record.group, not record.peer.address)
+            self._liars[key] -= 1
+            if not self._liars[key]:
+                del self._liars[key]

@@ -313,7 +313,7 @@ class SteadyOverlay(Overlay):
     def _is_welcome(self, peer: Contact, group: bytes) -> bool:
         """A few liars in its group do not keep a peer out if there is nobody else."""
         desperate = self.trust.lonely and self.trust.starving
-        barred = self.refusals.bars_group(group) and not desperate
+        barred = self.refusals.bars_group(group, self._node.is_relayed(peer.id)) and not desperate
         return not barred and not self.refusals.bars(peer, group)
 
     # Both kinds.

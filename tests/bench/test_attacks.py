@@ -35,8 +35,8 @@ async def test_steady_holds_against(small, name):
     assert missed(await attacks.attack(small(name), 30, 0)) == {}
 
 
-async def test_steady_holds_against_a_siege_of_peers_behind_nats(small):
-    figures = await attacks.attack(small("siege"), 30, 0, nat=attacks.PLACES["honest"])
+async def test_liars_behind_nats_are_shut_out_and_get_no_relay_refused(small):
+    figures = await attacks.attack(small("shifters"), 30, 0, nat=attacks.PLACES["all"])
     assert missed(figures) == {}
 
 
