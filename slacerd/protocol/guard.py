@@ -21,8 +21,12 @@ def contained(failed: Failed, function: Callable[..., Any], *arguments: Any) -> 
     try:
         return function(*arguments)
     except (Exception, SystemExit) as error:
-        failed(error if isinstance(error, Exception) else RuntimeError("it called exit"))
+        report(failed, error)
         return None
+
+
+def report(failed: Failed, error: Exception | SystemExit) -> None:
+    failed(error if isinstance(error, Exception) else RuntimeError("it called exit"))
 
 
 def check_payload(payload: bytes) -> bytes:

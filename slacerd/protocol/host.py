@@ -16,7 +16,7 @@ from typing import Any, Protocol
 from slacerd.protocol.address import ID_SIZE, Contact
 from slacerd.protocol.application import Change
 from slacerd.protocol.groups import is_public
-from slacerd.protocol.guard import check_payload
+from slacerd.protocol.guard import Failed, check_payload, contained, report
 from slacerd.protocol.messages import MAX_UTILITY
 
 MAX_ASKS = 4096  # That await their replies.
@@ -60,12 +60,13 @@ class HostOverlay(Protocol):
 
 
 class CheckedHost:
-    def __init__(self, node: HostNode, overlay: HostOverlay, call: Callable[..., Any]) -> None:
-        """`call` runs one of the application's functions, and contains its faults."""
+    def __init__(self, node: HostNode, overlay: HostOverlay, failed: Failed) -> None:
+        """`failed` hears of whatever the application's functions raise."""
         self.ready = False  # Until the application has been constructed.
+        self.watched = False  # Whether anybody wants to hear of changes.
         self._node = node
         self._overlay = overlay
-        self._call = call
+        self._failed = failed
         self._timers = 0
         self._watchers: list[Callable[[Change], None]] = []
         self._changes: deque[Change] = deque()
@@ -134,6 +135,7 @@ class CheckedHost:
         if len(self._watchers) >= MAX_WATCHERS:
             raise ValueError(f"an application may have {MAX_WATCHERS} watchers; watch only once")
         self._watchers.append(_check_function(watcher))
+        self.watched = True
 
     def call_later(self, seconds: float, function: Callable[[], object]) -> None:
         if not seconds < float("inf"):
@@ -147,7 +149,7 @@ class CheckedHost:
     # For the overlay.
 
     def changed(self, change: Change) -> None:
-        if self._watchers:
+        if self.watched:
             if not self._changes:
                 self._node.call_soon(self._tell_watchers)
             self._changes.append(change)
@@ -156,12 +158,16 @@ class CheckedHost:
         """Make a callback. Watchers go first, so no callback meets a friend that they have not."""
         if self._changes:
             self._tell_watchers()
-        return self._call(function, *arguments)
+        try:
+            return function(*arguments)
+        except (Exception, SystemExit) as error:
+            report(self._failed, error)
+            return None
 
     def _tell_watchers(self) -> None:
         while self._changes:
             for watcher in tuple(self._watchers):
-                self._call(watcher, self._changes[0])
+                contained(self._failed, watcher, self._changes[0])
             self._changes.popleft()
 
     def _fire(self, function: Callable[[], object]) -> None:

@@ -186,7 +186,8 @@ class Node:
                 self._take_step()
             if now >= self._timers.due:
                 self._timers.fire(now)
-            self._finish()
+            if self._soon:
+                self._finish()
         finally:
             self.deadline, self._busy = min(self._next_step, self._timers.due), False
 
@@ -222,26 +223,23 @@ class Node:
         try:
             if now >= self._records.due:
                 self._records.take(now)  # Before the message can change what is recorded.
-            self._dispatch(sender, message)
+            kind = type(message)
+            if sender.id == self.me.id:
+                self.stats.drops["from_self"] += 1
+            elif kind in _FROM_ANYONE:
+                _FROM_ANYONE[kind](self, sender, message)
+            elif not sender.address:
+                self.stats.drops["from_visitor"] += 1
+            elif kind not in _FOR_AN_OVERLAY:
+                self.requests.answer(sender, message, now)  # type: ignore[arg-type]
+            elif overlay := self.overlays.get(message.overlay):  # type: ignore[union-attr]
+                _FOR_AN_OVERLAY[kind](overlay)(sender, message)
+            else:
+                self._on_unknown_overlay(sender, message)
             if self._soon:
                 self._finish()
         finally:
             self._busy = False
-
-    def _dispatch(self, sender: Contact, message: m.Message) -> None:
-        kind = type(message)
-        if sender.id == self.me.id:
-            self.stats.drops["from_self"] += 1
-        elif kind in _FROM_ANYONE:
-            _FROM_ANYONE[kind](self, sender, message)
-        elif not sender.address:
-            self.stats.drops["from_visitor"] += 1
-        elif kind not in _FOR_AN_OVERLAY:
-            self.requests.answer(sender, message, self.now)  # type: ignore[arg-type]
-        elif overlay := self.overlays.get(message.overlay):  # type: ignore[union-attr]
-            _FOR_AN_OVERLAY[kind](overlay)(sender, message)
-        else:
-            self._on_unknown_overlay(sender, message)
 
     def _on_unknown_overlay(self, sender: Contact, message: m.Message) -> None:
         self.stats.drops["unknown_overlay"] += 1

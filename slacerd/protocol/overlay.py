@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from slacerd.protocol import messages as m
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Change
-from slacerd.protocol.guard import Guard, contained
+from slacerd.protocol.guard import Guard
 from slacerd.protocol.host import CheckedHost, HostNode
 from slacerd.protocol.links import Link, Links
 from slacerd.protocol.newscast import Newscast, overlay_mask
@@ -72,7 +72,7 @@ class Overlay:
         self._compared = False
         self._outcast = False  # Whether it has been left without a friend since it last compared.
         failed = partial(node.application_failed, self.name)
-        self.host = CheckedHost(node, self, partial(contained, failed))
+        self.host = CheckedHost(node, self, failed)
         # The engine reads the application's strategies and aspiration only through this.
         self.guard = Guard(blueprint.app, self.host, blueprint.settings, failed)
         self.app = self.guard.app
@@ -296,4 +296,5 @@ class Overlay:
             self._node.send(peer, m.DropLink(self.name, version))
 
     def _link_changed(self, peer: Contact, linked: bool) -> None:
-        self.host.changed(Change("link" if linked else "unlink", peer, self.strategy))
+        if self.host.watched:
+            self.host.changed(Change("link" if linked else "unlink", peer, self.strategy))

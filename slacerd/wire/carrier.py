@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from slacerd.protocol.stats import Stats
-from slacerd.wire.routes import is_relayed
+from slacerd.wire.routes import MAX_DIRECT
 
 MAX_DATAGRAM = 1200
 MAX_PACKET = 64 << 10
@@ -26,7 +26,7 @@ class Carrier:
 
     def send(self, packet: bytes, to: bytes, stream: bool, otherwise: bytes = b"") -> None:
         """By TCP if `stream`, and then `otherwise` is where to connect if `to` is not connected."""
-        if is_relayed(to):
+        if len(to) > MAX_DIRECT:
             self.tunnel(packet, to)
             return
         self.stats.packets_sent += 1

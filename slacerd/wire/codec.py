@@ -26,6 +26,7 @@ from slacerd.wire.errors import Refused
 MAX_MESSAGE = 62 << 10
 MAX_ENTRIES = 64
 MAX_VALUES = 4096  # Array items in a large message. A small one has too few bytes for more.
+SMALL = 128  # Bytes below which a message is too short to need any limit.
 U32 = 2**32
 
 _UNREADABLE = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
@@ -145,7 +146,8 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     It may also be one of traversal's, which are not for the node.
     """
     try:
-        values = _unpack(data)
+        # Unlike an Unpacker, unpackb never believes a length beyond that of the data.
+        values = msgpack.unpackb(data, use_list=False) if len(data) < SMALL else _unpack(data)
     except (*_UNREADABLE, Refused):
         values = _unpack_known_fields(data)
     if type(values) is not tuple or not values or type(values[0]) is not int:
@@ -157,8 +159,8 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     fields = values[1 : count + 1]
     if kind is m.AddLink and (len(fields) < count or type(fields[-1]) is not bool):
         # The claim was an unknown field to release 0.1, which took anything there.
-        fields = (*fields[: count - 1], None)
         count -= 1
+        fields = (*fields[:count], None)
     if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")
     message: m.Message = tuple.__new__(kind, fields)
@@ -170,8 +172,7 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
 
 
 def _unpack(data: bytes) -> Any:
-    # Unlike an Unpacker, unpackb never believes a length beyond that of the data.
-    if len(data) < 128:
+    if len(data) < SMALL:
         return msgpack.unpackb(data, use_list=False, strict_map_key=False, object_pairs_hook=list)
     if len(data) > MAX_MESSAGE:
         raise Refused("too_large")

@@ -114,6 +114,8 @@ class Dialler:
             self._carrier.send(initiator.init(), route, False)
 
     def retry(self, now: float) -> None:
+        if not self.dials and not self._listening:
+            return
         timeout = self._table.timeout
         for dial in list(self.dials.values()):
             if now - dial.tried >= timeout / (TRIES + 1):
@@ -254,9 +256,10 @@ class Dialler:
         if not self.tcp_only:
             for greeting in greetings:
                 self._carrier.send(greeting, address, False)
-        for route in filter(is_relayed, dial.others):
-            self._carrier.send(dial.others[route].init(), route, False)
-        self.on_try(dial, now)
+        if dial.initiator:  # Only wire 2 has other routes.
+            for route in filter(is_relayed, dial.others):
+                self._carrier.send(dial.others[route].init(), route, False)
+            self.on_try(dial, now)
         hurried = self.tcp_only or self._udp.outgoing_blocked
         if not dial.tried_tcp and (hurried or dial.tries > UDP_TRIES):
             dial.tried_tcp = True

@@ -58,6 +58,7 @@ class Envelope:
         self._responder2 = Responder2(credentials, networks, carrier, table, udp)
         self._renewal = Renewal(table)
         table.on_forget = self._on_forget
+        self._speaks_2 = 2 in credentials.wires
         self._drops = stats.drops
         self._swept = 0.0
 
@@ -89,7 +90,7 @@ class Envelope:
         session = self.sessions.usable(to.id, now)
         if session is None:
             self.dialler.dial(to, message, now)
-        elif session.wire == 1:  # Its content is just the message.
+        elif type(session) is Session1:  # Its content is just the message.
             self.sender.send_content(session, message, message)
         else:
             self.send_on(session, message)
@@ -98,11 +99,11 @@ class Envelope:
         """A session and the messages that came on it, or None for a greeting. Raises Refused."""
         if len(packet) > (MAX_PACKET if stream else MAX_DATAGRAM):
             raise Refused("too_large")
-        version = packet[:1]
-        if version == b"\2" and 2 in self.versions.wires:
-            return self._receive_2(packet, source, stream, now)
-        if version == b"\1":
+        version = packet[0] if packet else 0
+        if version == 1:
             return self._receive_1(packet, source, stream, now)
+        if version == 2 and self._speaks_2:
+            return self._receive_2(packet, source, stream, now)
         raise Refused("unknown_version")
 
     def on_unanswered(self, id: bytes, asked: float, allowed: int = MAX_UNANSWERED) -> None:
@@ -112,9 +113,10 @@ class Envelope:
     def tick(self, now: float) -> None:
         """Retry handshakes and forget idle sessions. Call it several times in each timeout."""
         self.dialler.retry(now)
-        self.channels.tick(now)
-        if self._paths.probes:
-            self._paths.tick(now)
+        if self._speaks_2:
+            self.channels.tick(now)
+            if self._paths.probes:
+                self._paths.tick(now)
         table = self.sessions
         if now - self._swept >= table.timeout:
             self._swept = now
@@ -157,10 +159,10 @@ class Envelope:
         else:
             raise Refused("unknown_type")
         session.allowance.spend(1, now)
-        if 2 in self.versions.wires and (session.downgraded or states_wire_2(message)):
+        if self._speaks_2 and (session.downgraded or states_wire_2(message)):
             self._on_downgrade(session, now)
             raise Refused("downgraded")
-        if stream or not session.heard:
+        if stream or (self._speaks_2 and not session.heard):
             self._on_first_or_frame(session, source, stream)
         self.sessions.on_heard(session, now)
         return session, [message] if message else []

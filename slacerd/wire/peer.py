@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from random import Random
-from typing import cast
+from typing import Any, cast
 
 from slacerd.protocol.address import Contact, is_loopback
 from slacerd.protocol.groups import is_public
@@ -21,7 +21,8 @@ from slacerd.wire.traversal.context import Context
 from slacerd.wire.traversal.traversal import Traversal
 from slacerd.wire.twins import Twins
 
-_LISTS_PEERS = (Gossip, GossipReply, State)
+_LISTS_PEERS = {Gossip, GossipReply, State}
+_NOT_FOR_THE_NODE = {Locate, Located, *traversal.KINDS}
 
 
 class Peer:
@@ -48,6 +49,7 @@ class Peer:
         timeout = node.requests.timeout
         self.envelope = Envelope(credentials, transport, node.stats, timeout, node.links)
         self._sender = self.envelope.sender
+        self._speaks_2 = 2 in credentials.wires
         self.envelope.channels.wake_at = self._wake_channels_at
         self.envelope.channels.clock = lambda: node.clock()
         self.envelope.dialler.on_no_answer = node.suspect
@@ -78,15 +80,12 @@ class Peer:
         finally:
             self._sender.flush()
 
-    def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
+    def receive(
+        self, packet: bytes, source: bytes, stream: bool, now: float, relayed: bool = False
+    ) -> bool:
         """Returns whether the packet held an authentic message."""
-        self.stats.packets_received += 1
-        return self._receive(packet, source, stream, now)
-
-    def _receive_relayed(self, packet: bytes, route: bytes, now: float) -> None:
-        self._receive(packet, route, False, now)
-
-    def _receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> bool:
+        if not relayed:  # Or the packet that carried it has been counted.
+            self.stats.packets_received += 1
         try:
             opened = self.envelope.receive(packet, source, stream, now)
         except Refused as refusal:
@@ -95,6 +94,8 @@ class Peer:
         if opened is None:
             return False
         session, messages = opened
+        if not self._speaks_2:  # No packet is shared, and there is no traversal.
+            return not messages or self._deliver(session, messages[0], now)
         self._sender.holding = True
         try:
             if session.announced != self.traversal.edition and session.heard:
@@ -105,6 +106,9 @@ class Peer:
         finally:
             self._sender.flush()
         return sound
+
+    def _receive_relayed(self, packet: bytes, route: bytes, now: float) -> None:
+        self.receive(packet, route, False, now, relayed=True)
 
     def _deliver(self, session: Session, plain: bytes, now: float) -> bool:
         try:
@@ -120,17 +124,21 @@ class Peer:
             if (public := without_private(message)) is not message:
                 self.stats.drops["private_address"] += 1
                 message = public
-        if type(message) in traversal.KINDS:
-            self.traversal.on_message(session, cast(traversal.Message, message), now)
-        elif type(message) is Locate:
-            self._on_locate(session, message)
-        elif type(message) is Located:
-            twins.on_located(session, message, now)
+        if type(message) in _NOT_FOR_THE_NODE:
+            self._on_own_message(session, message, now)
         elif not (twins.disputes and twins.withholds(session, message, len(plain))):
-            if twins.watching and isinstance(message, _LISTS_PEERS):
-                twins.overhear(message)
+            if twins.watching and type(message) in _LISTS_PEERS:
+                twins.overhear(cast(ListsPeers, message))
             self.node.receive(session.peer, message, now)
         return True
+
+    def _on_own_message(self, session: Session, message: Any, now: float) -> None:
+        if type(message) is Locate:
+            self._on_locate(session, message)
+        elif type(message) is Located:
+            self.twins.on_located(session, message, now)
+        else:
+            self.traversal.on_message(session, message, now)
 
     def _wake_channels_at(self, moment: float) -> None:
         node = self.node
@@ -152,8 +160,8 @@ class Peer:
     # What the node asks of its driver.
 
     def send(self, to: Contact, message: Message) -> None:
-        if isinstance(message, _LISTS_PEERS):
-            message = self._with_usable_addresses(to, message)
+        if type(message) in _LISTS_PEERS:
+            message = self._with_usable_addresses(to, cast(ListsPeers, message))
             if self.traversal.has_directions:
                 rows = message.links if isinstance(message, State) else message.entries
                 self.traversal.send_directions(to, [row[0] for row in rows], self.node.now)

@@ -20,7 +20,12 @@ class Renewal:
 
     def due(self, first_network: bytes, now: float) -> Iterator[Session]:
         table = self._table
-        current = list(table.current.values())
+        # A session of wire 1 over UDP, under the first key, is never renewed.
+        current = [
+            s
+            for s in table.current.values()
+            if s.wire == 2 or s.stream or s.network != first_network
+        ]
         # Only the initiator, since the two ends may differ on which key is first.
         yield from (s for s in current if s.network != first_network and s.initiator)
         yield from [s for s in current if s.wire == 2 and self._is_worn(s, now)][:AT_ONCE]

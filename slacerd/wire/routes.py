@@ -3,6 +3,7 @@
 from slacerd.protocol.address import ID_SIZE, Contact, is_loopback, is_plausible
 from slacerd.protocol.groups import is_public
 
+MAX_DIRECT = 2 * ID_SIZE  # Any longer route is through a relay.
 RELAY_OVERHEAD = 72  # Bytes that a packet grows by on its way to a relay, and from it.
 
 
@@ -11,7 +12,7 @@ def through(relay: Contact, id: bytes) -> bytes:
 
 
 def is_relayed(route: bytes) -> bool:
-    return len(route) > 2 * ID_SIZE
+    return len(route) > MAX_DIRECT
 
 
 def relay_of(route: bytes) -> Contact:

@@ -38,7 +38,7 @@ class Sender:
     def send(self, session: Session, message: bytes) -> None:
         if len(message) > MAX_MESSAGE:
             self._carrier.stats.drops["too_large"] += 1
-        elif not isinstance(session, Session2):
+        elif type(session) is not Session2:
             self.send_content(session, message, message)
         elif self.holding:
             self._held.setdefault(session, []).append(message)
@@ -47,10 +47,11 @@ class Sender:
 
     def send_all(self, session: Session, messages: list[bytes]) -> None:
         """What waited for a new session. With no message, one packet still opens it."""
-        if messages := [message for message in messages if message]:
+        if any(messages):
             holding, self.holding = self.holding, True
             for message in messages:
-                self.send(session, message)
+                if message:
+                    self.send(session, message)
             if not holding:
                 self.flush()
         elif isinstance(session, Session2):  # The answer shows that the session is open.

@@ -97,11 +97,12 @@ class SessionTable:
                 session.used = now
         idle, expired = now - KEPT_FOR * self.timeout, now - MAX_LIFETIMES * self.lifetime
         for session in list(self.by_id.values()):
-            kept = session.lasting and self.current.get(session.peer.id) is session
-            if (session.used < idle and not kept) or (
-                session.began < expired and session.wire == 2
-            ):
+            if session.began < expired and session.wire == 2:
                 self.forget(session)
+            elif session.used < idle:
+                kept = session.lasting and self.current.get(session.peer.id) is session
+                if not kept:
+                    self.forget(session)
 
     def forget(self, session: Session) -> None:
         del self.by_id[session.id]

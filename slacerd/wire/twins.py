@@ -112,7 +112,8 @@ class Twins:
         current = self._table.current.get(id)
         punched = current is not None and current.relayed and not session.relayed
         if link is None or not link.confirmed or punched:  # Or its address is hearsay so far.
-            self._end(id, now)
+            if self.disputes:
+                self._end(id, now)
             return True
         dispute, place = self.disputes.get(id), _place(session)
         if dispute is None:
