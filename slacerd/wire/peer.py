@@ -155,7 +155,8 @@ class Peer:
 
     def _also_keep(self) -> Collection[bytes]:
         seats = self.node.sampler.seats if self.node.sampler else {}
-        return {*seats, *self.traversal.kept()} if self.traversal.active else seats
+        # Not a set, whose order would differ between two runs of one seed.
+        return dict.fromkeys([*seats, *self.traversal.kept()]) if self.traversal.active else seats
 
     # What the node asks of its driver.
 

@@ -77,9 +77,9 @@ class Traversal:
         session = self.context.table.current.get(id)
         return session.relayed if session else id in self.calls.relayed
 
-    def kept(self) -> set[bytes]:
+    def kept(self) -> list[bytes]:
         """The peers whose sessions it needs."""
-        return {*self.service.clients, *self.introducers.attachments}
+        return [*self.service.clients, *self.introducers.attachments]
 
     def on_heard(self, session: Session) -> None:
         """An authentic packet has come, and the session has not had the latest announcement."""
