@@ -61,6 +61,7 @@ class Node:
         secret_key: bytes = b"",
     ) -> None:
         """The address in `me` is one to advertise. If it is empty, others use what they observe."""
+        # A node has 29 attributes. With any more, CPython reads them all more slowly.
         self.me = me
         self.cycle = cycle
         self.rng = rng
@@ -89,7 +90,6 @@ class Node:
         self._busy = False  # Whether it is handling a message or a wake-up.
         self.overlays = {plan.app.name: self.make_overlay(plan) for plan in blueprints}
         self._mask = overlay_mask(self.overlays)
-        self._runs_newscast = not all(isinstance(o, SteadyOverlay) for o in self.overlays.values())
         views = [overlay.links.held for overlay in self.overlays.values()]
         # By the friend's id, in any overlay.
         self.links: Mapping[bytes, Link] = ChainMap(*views) if len(views) > 1 else views[0]
@@ -98,6 +98,11 @@ class Node:
         self._step = rng.randrange(self._steps)
         self._next_step = now + rng.random() * cycle / self._steps
         self.deadline = min(self._next_step, self._timers.due)
+
+    @property
+    def _runs_newscast(self) -> bool:
+        overlays = self.overlays.values()
+        return not self.sampler or not all(isinstance(o, SteadyOverlay) for o in overlays)
 
     def make_overlay(self, blueprint: Blueprint) -> Overlay:
         """Experiments override this, to make peers that cheat."""

@@ -35,3 +35,10 @@ class Carrier:
             self._transport.send_frame(packet, to, otherwise)
         else:
             self._transport.send_datagram(packet, to)
+
+    def send_datagram(self, packet: bytes, to: bytes) -> None:
+        """The same, where the route is known to be direct and by UDP."""
+        stats = self.stats
+        stats.packets_sent += 1
+        stats.bytes_sent += len(packet)
+        self._transport.send_datagram(packet, to)

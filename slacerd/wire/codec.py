@@ -10,7 +10,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from types import NoneType
 from typing import Any
 
@@ -122,11 +122,12 @@ def _shapes(types: tuple[Any, ...]) -> set[tuple[type, ...]]:
 
 _BY_NUMBER = {n: (kind, len(types), _shapes(types), check) for n, kind, types, check in _MESSAGES}
 _NUMBERS = {kind: (number,) for number, kind, _, _ in _MESSAGES}
+_ADD, _DROP, _REQUEST, _REPLY = 6, 7, 8, 9
 _WITH_ADDRESSES = {m.Gossip, m.GossipReply, m.State, m.Locate, m.Located}
 
 _pack = msgpack.Packer().pack
 _plausible = lru_cache(1 << 14)(is_plausible)
-_contact = partial(tuple.__new__, Contact)
+_new: Callable[[type, tuple[Any, ...]], Any] = tuple.__new__  # Quicker than calling the class.
 
 
 def encode(message: m.Message | traversal.Message) -> bytes:
@@ -152,6 +153,8 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         values = _unpack_known_fields(data)
     if type(values) is not tuple or not values or type(values[0]) is not int:
         raise Refused("malformed")
+    if message := _usual(values):
+        return message
     try:
         kind, count, shapes, check = _BY_NUMBER[values[0]]
     except KeyError:
@@ -163,12 +166,36 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         fields = (*fields[:count], None)
     if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")
-    message: m.Message = tuple.__new__(kind, fields)
+    message = _new(kind, fields)
     if kind in _WITH_ADDRESSES:
         message = _sift(message, told_locally, drops)
     if len(values) > count + 1:
         drops["unknown_field"] += 1
     return message
+
+
+def _usual(values: tuple[Any, ...]) -> Any:
+    """A short way for nine messages in ten. Whatever it does not take goes the long way."""
+    number, count = values[0], len(values) - 1
+    if number == _REQUEST and count == 4:
+        _, token, overlay, version, payload = values
+        typed = type(token) is type(version) is int and type(overlay) is str
+        if typed and type(payload) is bytes and _request(token, overlay, version, payload):
+            return _new(m.Request, values[1:])
+    elif number == _REPLY and count == 2:
+        _, token, payload = values
+        if type(token) is int and type(payload) is bytes and _reply(token, payload):
+            return _new(m.Reply, values[1:])
+    elif number == _ADD and count == 3:
+        _, overlay, version, via = values
+        typed = type(overlay) is str and type(version) is int and type(via) is bytes
+        if typed and _add(overlay, version, via, None):
+            return _new(m.AddLink, (overlay, version, via, None))
+    elif number == _DROP and count == 2:
+        _, overlay, version = values
+        if type(overlay) is str and type(version) is int and _drop(overlay, version):
+            return _new(m.DropLink, values[1:])
+    return None
 
 
 def _unpack(data: bytes) -> Any:
@@ -228,8 +255,7 @@ def _unpack_known_fields(data: bytes) -> Any:
 
 def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:
     if type(message) is m.State:
-        links = _rows(message.links, (bytes, bytes), told_locally, drops)
-        return m.State(*message[:5], tuple(map(_contact, links)))
+        return m.State(*message[:5], _links(message.links, told_locally, drops))
     if type(message) is m.Locate:
         return m.Locate(
             message[0], *(a if _plausible(a, told_locally) else b"" for a in message[1:])
@@ -237,30 +263,40 @@ def _sift(message: Any, told_locally: bool, drops: Counter[str]) -> m.Message:
     if type(message) is m.Located:
         own = tuple(a for a in message.addresses if _plausible(a, told_locally))
         return message._replace(addresses=own)
-    entries = tuple(_rows(message.entries, (bytes, bytes, int, int), told_locally, drops))
+    entries = _entries(message.entries, told_locally, drops)
     if type(message) is m.Gossip:
         return m.Gossip(message.token, message.overlays, entries)
     advertised, observed = (a if _plausible(a, told_locally) else b"" for a in message[3:])
     return m.GossipReply(message.token, message.overlays, entries, advertised, observed)
 
 
-def _rows(
-    rows: tuple[Any, ...], types: tuple[type, ...], told_locally: bool, drops: Counter[str]
-) -> list[Any]:
-    """Rows of an id, an address and any counts. A column is far quicker to check than its cells."""
-    if not rows:
-        return []
-    if set(map(type, rows)) != {tuple} or min(map(len, rows)) < len(types):
-        raise Refused("malformed")
-    columns = list(zip(*rows, strict=False))[: len(types)]
-    if [set(map(type, column)) for column in columns] != [{kind} for kind in types]:
-        raise Refused("malformed")
-    ids, addresses, *counts = columns
-    if set(map(len, ids)) != {ID_SIZE} or not all(_counts(*column) for column in counts):
-        raise Refused("malformed")
-    check = _plausible if max(map(len, addresses)) <= 18 else is_plausible  # Keep the cache small.
-    plausible = map(check, addresses, itertools.repeat(told_locally))
-    kept = list(itertools.compress(zip(*columns, strict=True), plausible))
+def _links(rows: tuple[Any, ...], told_locally: bool, drops: Counter[str]) -> tuple[Contact, ...]:
+    kept = []
+    for row in rows:
+        if type(row) is not tuple or len(row) < 2:
+            raise Refused("malformed")
+        id, address = link = row[:2]
+        if not (type(id) is type(address) is bytes and len(id) == ID_SIZE):
+            raise Refused("malformed")
+        if len(address) <= 18 and _plausible(address, told_locally):  # Keep the cache small.
+            kept.append(_new(Contact, link))
     if len(kept) < len(rows):
         drops["bad_address"] += len(rows) - len(kept)
-    return kept
+    return tuple(kept)
+
+
+def _entries(rows: tuple[Any, ...], told_locally: bool, drops: Counter[str]) -> tuple[m.Entry, ...]:
+    kept = []
+    for row in rows:
+        if type(row) is not tuple or len(row) < 4:
+            raise Refused("malformed")
+        id, address, age, overlays = entry = row[:4]
+        if not (type(id) is type(address) is bytes and len(id) == ID_SIZE):
+            raise Refused("malformed")
+        if not (type(age) is type(overlays) is int and 0 <= age < U32 and 0 <= overlays < U32):
+            raise Refused("malformed")
+        if len(address) <= 18 and _plausible(address, told_locally):
+            kept.append(entry)
+    if len(kept) < len(rows):
+        drops["bad_address"] += len(rows) - len(kept)
+    return tuple(kept)

@@ -11,7 +11,7 @@ from slacerd.protocol.links import Link
 from slacerd.protocol.stats import Stats
 from slacerd.wire import handshake, handshake2, items
 from slacerd.wire.carrier import MAX_DATAGRAM, MAX_PACKET, Carrier, Transport
-from slacerd.wire.credentials import Credentials
+from slacerd.wire.credentials import MAX_CLAIM, Credentials
 from slacerd.wire.dialler import Dialler
 from slacerd.wire.errors import Refused
 from slacerd.wire.handshake import PUBLIC_NETWORK
@@ -21,7 +21,15 @@ from slacerd.wire.responder1 import Responder1
 from slacerd.wire.responder2 import Responder2
 from slacerd.wire.routes import first_hop
 from slacerd.wire.sender import Sender
-from slacerd.wire.session import DATA_HEADER, FINISH_HEADER, Session, Session1, Session2
+from slacerd.wire.session import (
+    DATA_HEADER,
+    FINISH_HEADER,
+    OPEN_HEADER,
+    TAG,
+    Session,
+    Session1,
+    Session2,
+)
 from slacerd.wire.table import MAX_UNANSWERED, SessionTable
 from slacerd.wire.traversal_messages import PUNCH
 from slacerd.wire.udp_monitor import UdpMonitor
@@ -30,6 +38,8 @@ from slacerd.wire.versions import STATEMENT, Versions, states_wire_2
 __all__ = ["MAX_DATAGRAM", "MAX_PACKET", "Credentials", "Envelope", "Transport"]
 
 Opened = tuple[Session, list[bytes]]
+
+_ALWAYS_FITS = MAX_DATAGRAM - OPEN_HEADER - MAX_CLAIM - TAG  # A datagram of wire 1.
 
 
 class Envelope:
@@ -90,21 +100,45 @@ class Envelope:
         session = self.sessions.usable(to.id, now)
         if session is None:
             self.dialler.dial(to, message, now)
-        elif type(session) is Session1:  # Its content is just the message.
+        elif type(session) is not Session1:
+            self.send_on(session, message)
+        elif session.stream or len(message) > _ALWAYS_FITS:  # Its content is just the message.
             self.sender.send_content(session, message, message)
         else:
-            self.send_on(session, message)
+            self.carrier.send_datagram(session.seal(message), session.route)
 
     def receive(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
         """A session and the messages that came on it, or None for a greeting. Raises Refused."""
         if len(packet) > (MAX_PACKET if stream else MAX_DATAGRAM):
             raise Refused("too_large")
-        version = packet[0] if packet else 0
-        if version == 1:
-            return self._receive_1(packet, source, stream, now)
-        if version == 2 and self._speaks_2:
+        kind = packet[:2]
+        if kind == handshake.DATA:
+            session = self.sessions.by_id.get(packet[2:10])
+            if type(session) is not Session1:
+                raise Refused("unknown_session")
+            message = session.decrypt(packet, DATA_HEADER)
+            if not session.accept(packet):
+                raise Refused("replayed")
+        elif kind == handshake.OPEN:
+            session, message = self._responder1.on_open(packet, source, stream, now)
+        elif kind == handshake.HELLO:
+            self._responder1.on_hello(packet, source, stream)
+            return None
+        elif kind == handshake.CHALLENGE:
+            self.dialler.on_challenge(packet, stream, now)
+            return None
+        elif self._speaks_2 and kind[:1] == b"\2":
             return self._receive_2(packet, source, stream, now)
-        raise Refused("unknown_version")
+        else:
+            raise Refused("unknown_type" if kind[:1] == b"\1" else "unknown_version")
+        session.allowance.spend(1, now)
+        if self._speaks_2 and (session.downgraded or states_wire_2(message)):
+            self._on_downgrade(session, now)
+            raise Refused("downgraded")
+        if stream or (self._speaks_2 and not session.heard):
+            self._on_first_or_frame(session, source, stream)
+        self.sessions.on_heard(session, now)
+        return session, [message] if message else []
 
     def on_unanswered(self, id: bytes, asked: float, allowed: int = MAX_UNANSWERED) -> None:
         """A question asked at that time went unanswered. After `allowed`, dial that peer anew."""
@@ -138,34 +172,6 @@ class Envelope:
         self.dialler.rekey(self.networks)
         for session in [s for s in self.sessions.by_id.values() if s.network not in self.networks]:
             self.sessions.forget(session)
-
-    def _receive_1(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
-        kind = packet[:2]
-        if kind == handshake.DATA:
-            session = self.sessions.by_id.get(packet[2:10])
-            if not isinstance(session, Session1):
-                raise Refused("unknown_session")
-            message = session.decrypt(packet, DATA_HEADER)
-            if not session.accept(packet):
-                raise Refused("replayed")
-        elif kind == handshake.OPEN:
-            session, message = self._responder1.on_open(packet, source, stream, now)
-        elif kind == handshake.HELLO:
-            self._responder1.on_hello(packet, source, stream)
-            return None
-        elif kind == handshake.CHALLENGE:
-            self.dialler.on_challenge(packet, stream, now)
-            return None
-        else:
-            raise Refused("unknown_type")
-        session.allowance.spend(1, now)
-        if self._speaks_2 and (session.downgraded or states_wire_2(message)):
-            self._on_downgrade(session, now)
-            raise Refused("downgraded")
-        if stream or (self._speaks_2 and not session.heard):
-            self._on_first_or_frame(session, source, stream)
-        self.sessions.on_heard(session, now)
-        return session, [message] if message else []
 
     def _receive_2(self, packet: bytes, source: bytes, stream: bool, now: float) -> Opened | None:
         kind = packet[:2]

@@ -89,7 +89,7 @@ class Sender:
         packet = session.seal(content)
         if not session.stream and (len(packet) <= MAX_DATAGRAM or session.relayed):
             self._carrier.send(packet, session.route, False)
-            if self._paths.probes and isinstance(session, Session2):
+            if type(session) is Session2 and self._paths.probes:
                 self._paths.on_sent(session, packet)
         elif session.peer.address[:-2] == session.route[:-2]:
             self._carrier.send(packet, session.route, True, session.peer.address)
