@@ -30,9 +30,10 @@ from slacerd.errors import InputError, SlacerdError
 from slacerd.log import log
 from slacerd.net.accept import bind
 from slacerd.net.faults import Faults
+from slacerd.net.names import resolve
 from slacerd.net.pack import Pack, open_pack
 from slacerd.net.port import Port
-from slacerd.net.seeds import keep_joined, resolve
+from slacerd.net.seeds import keep_joined
 from slacerd.net.twins import watch_for_twins
 from slacerd.protocol.address import is_loopback
 from slacerd.wire.envelope import Credentials

@@ -5,15 +5,18 @@ each socket. Packets go before timers, so an overloaded pack starts its work lat
 answering late; delay harms cooperation, and a slower cycle does not.
 """
 
+from __future__ import annotations
+
 import heapq
 import itertools
 import math
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, closing
 from functools import partial
 from operator import itemgetter
 from random import Random
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
 
@@ -23,13 +26,16 @@ from slacerd.net.clock import Clock
 from slacerd.net.poller import BestPoller, Poller
 from slacerd.net.port import Outbox, Port
 from slacerd.net.streams import Streams
-from slacerd.protocol.node import Node
-from slacerd.protocol.overlay import Blueprint, Overlay
 from slacerd.protocol.stats import Stats
 from slacerd.wire.envelope import MAX_DATAGRAM, Credentials
-from slacerd.wire.peer import Peer
+
+if TYPE_CHECKING:
+    from slacerd.protocol.node import Node
+    from slacerd.protocol.overlay import Blueprint, Overlay
+    from slacerd.wire.peer import Peer
 
 TURN = 0.005  # Seconds of work before the process's other tasks get a turn.
+TCP_QUIET = 1.0  # Seconds after a frame in which they get one after every round.
 FAREWELL = 0.1  # Seconds for goodbyes that need a handshake or a connection.
 READS = 32  # Datagrams from one socket in one round.
 # A large pack would wake for every packet, at the cost of several. So it works in rounds, whose
@@ -52,7 +58,7 @@ class StateMachine(Protocol):
 
 
 @asynccontextmanager
-async def open_pack() -> AsyncIterator["Pack"]:
+async def open_pack() -> AsyncIterator[Pack]:
     poller: Poller[tuple[StateMachine, Port]] = BestPoller()
     with closing(poller):
         async with trio.open_nursery() as nursery:
@@ -67,6 +73,8 @@ class Pack:
         self.clock = Clock()
         self.peers: list[Peer] = []
         self.ports: dict[StateMachine, Port] = {}
+        self.may_block = False  # Whether it may keep the thread between rounds, for up to a TURN.
+        self._turn_ends = 0.0
         self._nursery = nursery
         self._poller = poller
         self._timers: list[tuple[float, int, StateMachine, Port]] = []
@@ -82,9 +90,13 @@ class Pack:
         *,
         cycle: float,
         rng: Random,
-        node_type: type[Node] = Node,
+        node_type: type[Node] | None = None,
     ) -> Peer:
         """Start a peer. The pack owns the port from here on."""
+        # Imported late, since `slacerd query` has a pack with only a visitor in it.
+        from slacerd.protocol.node import Node
+        from slacerd.wire.peer import Peer
+
         peer = Peer(
             credentials,
             blueprints,
@@ -93,7 +105,7 @@ class Pack:
             cycle=cycle,
             rng=rng,
             now=self.clock.now(),
-            node_type=node_type,
+            node_type=node_type or Node,
         )
         peer.addresses.routes = port.routes
         peer.traversal.context.send_from_new_port = port.send_from_new_port
@@ -163,7 +175,7 @@ class Pack:
             began = now = clock.now()
             if len(self.peers) >= LARGE:
                 if self._round(now, READS):
-                    await clock.sleep_until(began + self._round_length() * self.peers[0].node.cycle)
+                    await self._rest(began + self._round_length() * self.peers[0].node.cycle)
                     continue
             else:
                 reads = 1  # A packet mostly comes alone, and a second look would be wasted.
@@ -173,6 +185,16 @@ class Pack:
             with trio.move_on_after(wait) as self._asleep:
                 await trio.lowlevel.wait_readable(self._poller)
             self._asleep = None
+
+    async def _rest(self, until: float) -> None:
+        """A sleep through trio costs as much as two or three datagrams, so avoid it if allowed."""
+        wait, now = self.clock.seconds_until(until), time.monotonic()
+        tcp_quiet = now - self._outbox.last_frame > TCP_QUIET
+        if self.may_block and tcp_quiet and now + wait < self._turn_ends:
+            time.sleep(math.ceil(wait * 1000) / 1000)
+        else:
+            await trio.sleep(wait)
+            self._turn_ends = time.monotonic() + TURN
 
     def _round_length(self) -> float:
         """Long enough for some fifteen datagrams, within the bounds."""
@@ -209,6 +231,8 @@ class Pack:
 
     def _fire(self, now: float) -> int:
         """At most twice a round's usual share, so that catching up delays no packet for long."""
+        if not self._timers or self._timers[0][0] > now:
+            return 0
         fired, most = 0, 2 + 20 * self._round_length() * len(self.peers)
         while fired < most and self._timers and self._timers[0][0] <= now:
             deadline, _, machine, port = heapq.heappop(self._timers)
@@ -222,6 +246,7 @@ class Pack:
         return fired
 
     def _on_frame(self, machine: StateMachine, packet: bytes, source: bytes) -> bool:
+        self._outbox.last_frame = time.monotonic()
         try:
             return machine.receive(packet, source, True, self.clock.now())
         except Exception:

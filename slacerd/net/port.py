@@ -26,6 +26,7 @@ class Outbox:
 
     def __init__(self) -> None:
         self.holding = False
+        self.last_frame = -math.inf  # When a port of the pack last used TCP.
         self.datagrams: list[tuple[Port, bytes, tuple[str, int]]] = []
 
     def flush(self) -> None:
@@ -88,6 +89,7 @@ class Port:
 
     def send_frame(self, packet: bytes, to: bytes, otherwise: bytes) -> None:
         if self.streams is not None:
+            self.outbox.last_frame = time.monotonic()
             self.streams.send(packet, to, otherwise)
 
     def close(self) -> None:

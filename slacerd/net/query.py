@@ -8,7 +8,7 @@ import trio
 from slacerd.apps.journal import describe
 from slacerd.endpoint import Endpoint
 from slacerd.errors import InputError, SlacerdError
-from slacerd.net.seeds import resolve
+from slacerd.net.names import resolve
 from slacerd.net.visitor import Answered, Visitor, open_visitor
 from slacerd.protocol.address import Contact, unpack_address
 from slacerd.protocol.messages import MAX_NAME, GetState, NoOverlay, State

@@ -7,7 +7,6 @@ Each address has a scout, which goes ahead of the peers and says what it found.
 
 import math
 import random
-import socket
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 
@@ -15,28 +14,18 @@ import trio
 
 from slacerd.endpoint import PEER_PORT, Endpoint
 from slacerd.log import log
-from slacerd.net import sockaddr
 from slacerd.net.faults import Faults
+from slacerd.net.names import resolve
 from slacerd.net.outcome import FAILED, RANK, WAITING, Outcome
 from slacerd.net.pack import Pack
 from slacerd.net.scout import Scout
-from slacerd.protocol.address import is_plausible, unpack_address
+from slacerd.protocol.address import unpack_address
 from slacerd.wire.peer import Peer
 
 MAX_ADDRESSES = 256
 AT_ONCE = 4  # Addresses that are tried in a round. The next round takes the next ones.
-RESOLVE_TIMEOUT = 5.0
 RESOLVE_REST = 1.0  # Seconds between look-ups at least, however short the cycle.
 LONELY_REST, LONGEST_REST = 4, 32  # Cycles between rounds, at most.
-
-
-async def resolve(endpoint: Endpoint) -> list[bytes]:
-    """The addresses at which a peer could be. Raises OSError."""
-    with trio.move_on_after(RESOLVE_TIMEOUT):
-        found = await trio.socket.getaddrinfo(*endpoint, type=socket.SOCK_DGRAM)
-        addresses = dict.fromkeys(sockaddr.packed(info[4]) for info in found)
-        return [address for address in addresses if is_plausible(address, told_locally=True)]
-    raise OSError(0, "the name server did not answer")
 
 
 async def resolve_all(endpoints: Sequence[Endpoint]) -> list[bytes]:

@@ -7,10 +7,14 @@ from typing import Any
 
 from slacerd.config import choice, from_table, options_of, read_toml
 from slacerd.errors import InputError
-from slacerd.lab.cheats import ROLES
 from slacerd.settings import Settings, probability, setting
 from slacerd.text import suggestion
 
+# Those of `cheats.ROLES`. To import that would load the whole protocol for `slacerd --help`.
+ROLE_NAMES = (
+    *("honest", "boaster", "liar", "shifter", "dodger", "freerider", "hub", "ghost"),
+    *("besieger", "impostor", "idler", "traitor", "squatter", "sleeper", "decoy", "stalker"),
+)
 MAX_EVENTS = 200
 MAX_HOSTS = 10_000
 MAX_ATTACKERS = 0.9  # As a share of all peers.
@@ -38,7 +42,7 @@ class Event(Settings):
     do: str = setting("heal", "What happens.", choices=tuple(KEYS))
     share: float = setting(1.0, "Of the peers, or of the packets.", low=0, high=1)
     delay: float = setting(0.0, "Added each way, in cycles.", low=0, high=10)
-    role: str = setting("honest", "Of the peers that join, or are killed.", choices=tuple(ROLES))
+    role: str = setting("honest", "Of the peers that join, or are killed.", choices=ROLE_NAMES)
     cycles: int | None = setting(None, "How long it lasts.", low=1, high=10**9)
     count: int | None = setting(None, "How many peers come.", low=1, high=10**6)
     hosts: int | None = setting(None, "Host groups that attackers share.", low=1, high=MAX_HOSTS)

@@ -7,7 +7,7 @@ import pytest
 
 from slacerd.errors import InputError
 from slacerd.lab.cheats import ROLES
-from slacerd.lab.experiment.scenario import KEYS, MAX_EVENTS, read_scenario
+from slacerd.lab.experiment.scenario import KEYS, MAX_EVENTS, ROLE_NAMES, read_scenario
 
 ROOT = Path(__file__).parents[3]
 SHIPPED = sorted((ROOT / "scenarios").glob("*.toml"))
@@ -141,3 +141,7 @@ def test_the_manual_has_every_event_and_every_shipped_scenario(read):
         assert read_scenario(path).from_goal
     (example,) = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
     assert read(example).events
+
+
+def test_a_scenario_may_name_every_role_and_no_other():
+    assert tuple(ROLES) == ROLE_NAMES
