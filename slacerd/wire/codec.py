@@ -127,7 +127,7 @@ _WITH_ADDRESSES = {m.Gossip, m.GossipReply, m.State, m.Locate, m.Located}
 
 _pack = msgpack.Packer().pack
 _plausible = lru_cache(1 << 14)(is_plausible)
-_new: Callable[[type, tuple[Any, ...]], Any] = tuple.__new__  # Quicker than calling the class.
+_new = tuple.__new__  # Quicker than calling the class.
 
 
 def encode(message: m.Message | traversal.Message) -> bytes:
@@ -153,8 +153,8 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         values = _unpack_known_fields(data)
     if type(values) is not tuple or not values or type(values[0]) is not int:
         raise Refused("malformed")
-    if message := _usual(values):
-        return message
+    if usual := _usual(values):
+        return usual
     try:
         kind, count, shapes, check = _BY_NUMBER[values[0]]
     except KeyError:
@@ -166,7 +166,7 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
         fields = (*fields[:count], None)
     if tuple(map(type, fields)) not in shapes or not check(*fields):
         raise Refused("malformed")
-    message = _new(kind, fields)
+    message: m.Message = _new(kind, fields)
     if kind in _WITH_ADDRESSES:
         message = _sift(message, told_locally, drops)
     if len(values) > count + 1:
@@ -174,7 +174,7 @@ def decode(data: bytes, told_locally: bool, drops: Counter[str]) -> m.Message:
     return message
 
 
-def _usual(values: tuple[Any, ...]) -> Any:
+def _usual(values: tuple[Any, ...]) -> m.Message | None:
     """A short way for nine messages in ten. Whatever it does not take goes the long way."""
     number, count = values[0], len(values) - 1
     if number == _REQUEST and count == 4:

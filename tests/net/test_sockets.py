@@ -153,7 +153,7 @@ class NameServer(trio.abc.HostnameResolver):
 @pytest.fixture
 async def names(monkeypatch):
     monkeypatch.setattr(seeds, "RESOLVE_REST", 0.05)
-    monkeypatch.setattr(seeds, "RESOLVE_TIMEOUT", 0.05)
+    monkeypatch.setattr("slacerd.net.names.RESOLVE_TIMEOUT", 0.05)
     trio.socket.set_custom_hostname_resolver(server := NameServer())
     return server
 
