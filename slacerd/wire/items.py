@@ -20,9 +20,11 @@ def item(kind: int, body: bytes = b"") -> bytes:
 
 def split(content: bytes) -> tuple[list[bytes], list[Item]]:
     """The messages, and the other items."""
+    start, size = 0, len(content)
+    if size >= HEADER and content[0] == MESSAGE and content[1] << 8 | content[2] == size - HEADER:
+        return [content[HEADER:]], []  # As most packets are.
     messages: list[bytes] = []
     others: list[Item] = []
-    start, size = 0, len(content)
     while start < size:
         kind, body = content[start], start + HEADER
         start = body + int.from_bytes(content[start + 1 : body])

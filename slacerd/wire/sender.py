@@ -17,6 +17,7 @@ from slacerd.wire.session import Session, Session2
 
 # Some paths drop datagrams of over 1,000 bytes, so sharing a packet must not make one.
 MAX_SHARED = 800
+ALWAYS_SMALL = 700  # Such a message fits a small datagram even in a FINISH through a relay.
 
 
 class Sender:
@@ -69,6 +70,9 @@ class Sender:
             self.channels.flush()
 
     def _send_together(self, session: Session2, messages: list[bytes]) -> None:
+        if len(messages) == 1 and len(only := messages[0]) <= ALWAYS_SMALL:
+            self.send_content(session, items.item(items.MESSAGE, only), only)
+            return
         small = room(session, SMALL_DATAGRAM) - items.HEADER
         shared = min(small, MAX_SHARED)
         content, count, last = b"", 0, b""
