@@ -11,6 +11,7 @@ import os
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from random import Random
 
@@ -56,15 +57,23 @@ class Daemons:
             address = pack_address(*Endpoint.parse(daemon.address, 0))
             self.gang.targets.append(Contact(bytes.fromhex(daemon.id), address))
 
+    def now(self):
+        """In cycles, by the seed's own count, since a busy machine stretches them."""
+        return self.all[0].status()["cycles"]
+
     def wait(self, cycles):
-        """By the seed's own count, since a busy machine stretches cycles."""
-        until = self.all[0].status()["cycles"] + cycles
-        time.sleep(max(0, cycles - 1) * self.cycle)
-        eventually(lambda: self.all[0].status()["cycles"] >= until)
+        until = self.now() + cycles
+        while (left := until - self.now()) > 0:
+            time.sleep(max(left - 1, 0.2) * self.cycle)
+
+    def _statuses(self):
+        """All at once, or on a busy machine the asking would take many cycles."""
+        with ThreadPoolExecutor(len(self.all)) as threads:  # New threads inherit the namespace.
+            return list(threads.map(Daemon.status, self.all))
 
     def look(self):
         """A hostile link counts if its honest end lists it."""
-        statuses = [daemon.status() for daemon in self.all]
+        statuses = self._statuses()
         honest = [status["id"] for status in statuses]
         records = [
             PeerRecord(s["id"], s["strategy"], s["cooperative"], [one["id"] for one in s["links"]])
@@ -77,7 +86,7 @@ class Daemons:
 
     def traffic(self):
         """Datagrams sent, handshakes too, and cycles run; each summed over the daemons."""
-        statuses = [daemon.status() for daemon in self.all]
+        statuses = self._statuses()
         return [sum(status[key] for status in statuses) for key in ("packets_sent", "cycles")]
 
     @contextmanager
@@ -121,13 +130,13 @@ def open_daemons(layout, cycle):
 
 
 def calm(daemons):
-    joined = math.inf
-    for cycle in range(1, SETTLED + 1):
+    joined, began = math.inf, daemons.now()
+    while daemons.now() < began + SETTLED:
         daemons.wait(1)
-        if daemons.look().component() == 1:
-            joined = min(joined, cycle)
+        if joined == math.inf and daemons.look().component() == 1:
+            joined = daemons.now() - began
     seen, (sent, cycles) = [daemons.look()], daemons.traffic()
-    for _ in range(WATCHED):
+    while daemons.now() < began + SETTLED + WATCHED:
         daemons.wait(1)
         seen.append(daemons.look())
     now_sent, now_cycles = daemons.traffic()
