@@ -115,7 +115,8 @@ class Scout:
             self.outcome = Outcome(
                 "unreachable",
                 "a balancer, whose peers do not answer at their own addresses; "
-                "give each an --advertise that this host can reach",
+                "give each an --advertise that this host can reach; if that is a private "
+                "address, give all a network key or --no-address-scopes",
             )
         else:
             peer, there = contacts[0].id.hex()[:8], unpack_address(contacts[0].address)

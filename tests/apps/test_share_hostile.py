@@ -49,6 +49,12 @@ class Peer:
         self.told.append(m.decode(payload))
         self._soon(self.peers[peer.id].app.on_note, payload)
 
+    def in_scope(self, peer, other):
+        return True
+
+    def mention(self, peer, to):
+        pass
+
     def _soon(self, receive, payload):
         trio.lowlevel.current_trio_token().run_sync_soon(receive, self.me, payload)
 

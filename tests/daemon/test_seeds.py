@@ -49,6 +49,8 @@ def translate(host, address, target):
 
 # Balancers.
 
+MIXED = "--no-address-scopes"  # Or nobody would take a private address from a public one.
+
 
 @system
 def test_four_peers_behind_a_proxy_meet_though_the_first_flow_of_each_lands_on_itself():
@@ -74,7 +76,7 @@ def test_private_peers_behind_a_public_address_that_is_translated_are_known_at_t
             backends = ", ".join(f"{n} : {pool[(index + n) % 3].address}" for n in range(3))
             translate(host, "198.18.9.9", f"numgen inc mod 3 map {{ {backends} }}")
         for host in pool:
-            host.start(*STEADY, "--join", "198.18.9.9")
+            host.start(*STEADY, MIXED, "--join", "198.18.9.9")
         true = {(host.daemon.id, f"{host.address}:7470") for host in pool}
         all_meet(true, lambda: [host.status() for host in pool])
 
@@ -88,7 +90,7 @@ def test_a_public_proxy_with_one_private_peer_so_far_becomes_the_address_of_neit
         balancer.backends = [f"{pair[0].address}:7470"]
         for host in pair:
             host.run("ip route add 198.18.9.9 dev eth0")
-            host.start("--join", balancer.address)
+            host.start(MIXED, "--join", balancer.address)
         true = {(host.daemon.id, f"{host.address}:7470") for host in pair}
         all_meet(true, lambda: [host.status() for host in pair])
 
@@ -129,11 +131,11 @@ def test_a_balancer_whose_peers_cannot_be_reached_is_reported_and_not_joined():
 def test_a_forwarded_port_is_its_peers_address_until_it_turns_out_to_be_a_balancer():
     with hosts("10.0.0.1/29", "10.0.0.2/29", "10.0.0.3/29") as (seed, peer, late):
         translate(peer, "198.18.9.9", seed.address)
-        seed.start()
-        peer.start("--join", "198.18.9.9")
+        seed.start(MIXED)
+        peer.start(MIXED, "--join", "198.18.9.9")
         assert eventually(lambda: places(peer.status())) == {(seed.daemon.id, "198.18.9.9:7470")}
 
-        late.start()
+        late.start(MIXED)
         pool = f"numgen inc mod 2 map {{ 0 : {late.address}, 1 : {seed.address} }}"
         peer.run(f"nft 'insert rule ip lb out ip daddr 198.18.9.9 dnat to {pool}'")
         true = {(host.daemon.id, f"{host.address}:7470") for host in (seed, late)}

@@ -151,7 +151,8 @@ def test_a_simulation_runs(words, elsewhere):
     soon = ("--until", 0.01, "--m", 0.5)  # A goal that chance meets.
     done = invoke(*words, "--peers", 6, "--games", 1, "--cycles", 80, *soon, "--json")
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["peers"] == 6
+    peers = json.loads(done.stdout)["peers"]
+    assert peers > 6 if "attacks/" in " ".join(words) else peers == 6  # An attack brings peers.
 
 
 def test_a_run_is_measured_and_exported(elsewhere):

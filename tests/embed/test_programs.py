@@ -32,13 +32,20 @@ def test_the_manuals_program_talks_with_a_daemon(loop):
         assert f"{first['origin']} b'hello'" in program.stdout
 
 
+def heed_ctrl_c():
+    """Tests that a shell started in the background pass on that it is to be ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_the_two_chats_talk_to_each_other(tmp_path):
     with ExitStack() as held:
 
         def chat(name, *seeds):
             out = held.enter_context((tmp_path / name).open("w"))
             command = [*PYTHON, ROOT / "examples" / name, *seeds]
-            program = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=out, text=True)
+            program = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=out, text=True, preexec_fn=heed_ctrl_c
+            )
             held.enter_context(program)
             held.callback(program.kill)
             shown = (tmp_path / name).read_text

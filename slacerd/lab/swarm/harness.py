@@ -125,8 +125,12 @@ class Swarm(World):
             f"starting {self._plan.experiment.peers:,} peers, with a cycle of {self.cycle:g} s, "
             f"on wire {self.wire}"
         )
-        visiting = open_visitor(self._keys, patience(self.cycle), self.visitor_host, (self.wire,))
-        async with self._open(), visiting as visitor:
+        async with (
+            self._open(),  # It sets `visitor_host`.
+            open_visitor(
+                self._keys, patience(self.cycle), self.visitor_host, (self.wire,)
+            ) as visitor,
+        ):
             for role, count in self._plan.census.items():
                 await self._spawn(count, role, founding=True)
             peers = self._peers()
