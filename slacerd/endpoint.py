@@ -63,6 +63,11 @@ class Endpoint(NamedTuple):
         return Endpoint("127.0.0.1", self.port) if self.is_wildcard else self
 
     @property
+    def is_ip(self) -> bool:
+        """Whether the host is an IP address, and so needs no look-up."""
+        return _ip(self.host) is not None
+
+    @property
     def is_loopback(self) -> bool:
         """Whether only this machine can reach it. No name but localhost is trusted to be."""
         ip = _ip(self.host)

@@ -11,11 +11,11 @@ from slacerd.apps.settings import Sidecar
 from slacerd.errors import InputError, SlacerdError
 from slacerd.protocol.address import Contact
 from slacerd.protocol.application import Application, Change, Host
-from slacerd.protocol.messages import MAX_PAYLOAD, MAX_UTILITY
+from slacerd.protocol.host import MAX_PAYOFF
+from slacerd.protocol.messages import MAX_PAYLOAD
 
 MAX_UNANSWERED = 1024  # Messages on their way.
 MAX_KNOWN = 1024  # Friends, past and present, that can be reported on.
-MAX_PAYOFF = MAX_UTILITY / 2
 SHORTEST_ID = 6  # Digits.
 
 RECEIVED = b"ok"

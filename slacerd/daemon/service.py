@@ -8,7 +8,6 @@ import os
 import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from ipaddress import ip_address
 from pathlib import Path
 from random import Random
 from typing import Any
@@ -159,7 +158,7 @@ class Service:
             )
             state = await run_sync(folder.load, index) if folder else None
             where = Endpoint(host, number)
-            port = Port(where) if _is_ip(host) else await run_sync(Port, where)
+            port = Port(where) if where.is_ip else await run_sync(Port, where)
             host = port.local.host  # So a name is looked up once.
             claimed = public + number - first if public else port.local.port
             claim = advertised + claimed.to_bytes(2)
@@ -245,14 +244,6 @@ class Service:
             for peer in self.pack.peers:
                 peer.envelope.rekey(keys)
             log.info("network keys reloaded", count=len(keys))
-
-
-def _is_ip(host: str) -> bool:
-    try:
-        ip_address(host)
-    except ValueError:
-        return False
-    return True
 
 
 async def _narrate(pack: Pack, faults: Faults) -> None:
