@@ -4,6 +4,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import msgpack
+import numpy
 import pytest
 
 from slacerd.apps import Application
@@ -144,12 +145,10 @@ def test_an_answer_with_no_truth_value_is_the_plug_ins_own_fault():
     assert (overlay(machine).cooperative, failures) == (False, {"idle"})
 
 
-def test_a_payoff_of_any_kind_of_number_can_be_reported():
-    import numpy
-
+@pytest.mark.parametrize("payoff", [numpy.float32(0.5), Fraction(1, 2)], ids=repr)
+def test_a_payoff_of_any_kind_of_number_can_be_reported(payoff):
     (one, _) = wired(network(), Idle, [(0, 1)], min_games=0)
-    for payoff in (numpy.float32(0.5), Fraction(1, 2)):
-        one.app.host.credit(payoff)
+    one.app.host.credit(payoff)
     assert msgpack.unpackb(msgpack.packb(one.utility.value)) == 0.5
 
 
