@@ -105,9 +105,9 @@ class PathEstimate:
 
     def on_loss(self, sent: float, now: float) -> None:
         if sent >= self._cut_at:
-            self._cut_at = now
-            # A window that was still doubling has overshot by as much as half.
-            left = 0.5 if self.window < self._threshold else AFTER_LOSS
+            # Half may be excess if the window was still doubling, or the last cut did not help.
+            overshot = self.window < self._threshold or sent < self._cut_at + 2 * self._trip
+            self._cut_at, left = now, 0.5 if overshot else AFTER_LOSS
             self.window = self._threshold = max(left * self.window, SMALLEST)
 
     def on_outage(self, now: float) -> None:

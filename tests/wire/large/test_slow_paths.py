@@ -141,7 +141,6 @@ def test_peers_that_pass_broadcasts_on_do_not_flood_a_slow_friend(slow_friend):
     assert net.all_friends()
 
 
-@pytest.mark.xfail(strict=True, reason="two senders overfill a short queue, and about 1.7 is sent")
 def test_broadcasts_to_a_slow_friend_waste_little(slow_friend):
     _, link, stats = slow_friend
     assert link.offered < WASTE * stats.bytes_received
