@@ -86,11 +86,12 @@ def fits(address: bytes, scope: int) -> bool:
     return is_plausible(address, scope == HOST) and (scope != INTERNET or is_public(address))
 
 
-def neighbours(node: SearchingNode, rng: Random) -> list[Contact]:
+def neighbours(node: SearchingNode, rng: Random, key: bytes = b"") -> list[Contact]:
     """Return the peers to ask, in a random order. A room's friends are not among them.
 
     Under `steady` friends come first, since their sessions are open. Under the paper's rule they
-    do not, since friends there have most of their own friends in common.
+    do not, since friends there have most of their own friends in common. Nor do they if `key` is
+    an overlay's: a search for that is repeated, and should reach other peers each time.
     """
     friends = {
         id: link.peer
@@ -99,7 +100,7 @@ def neighbours(node: SearchingNode, rng: Random) -> list[Contact]:
         for id, link in overlay.friendships.items()
     }
     others = [peer for peer in node.membership.known() if peer.id not in friends]
-    if node.membership.sampler is None:
+    if node.membership.sampler is None or len(key) == m.KEY_SIZE:
         return _shuffled([*friends.values(), *others], rng)
     return _shuffled(list(friends.values()), rng) + _shuffled(others, rng)
 

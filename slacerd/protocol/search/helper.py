@@ -88,7 +88,7 @@ class SearchHelper:
                 sender, m.Search(token, key, NOTHING, scope), [self._rng.choice(known)], now
             )
         elif hops == SPREAD and self._may_spread(sender, now):
-            others = [peer for peer in basics.neighbours(node, self._rng) if peer.id != sender.id]
+            others = [one for one in basics.neighbours(node, self._rng, key) if one.id != sender.id]
             self._pass_on(sender, m.Search(token, key, LOOK_UP, scope), others[:FAN_OUT], now)
             node.driver.send(sender, m.Spreading(token, node.met.short_ids()))
 

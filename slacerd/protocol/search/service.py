@@ -21,6 +21,7 @@ from slacerd.protocol.search.helper import SearchHelper, is_in_scope
 from slacerd.protocol.search.searcher import ENOUGH_MEMBERS, Searcher
 
 MAX_CACHED = 256
+EAGER = 3  # Searches that a lone member makes with no rest between them.
 
 Then = Callable[[Contact | None], None]
 
@@ -30,11 +31,12 @@ class _Advertised:
     overlay: Overlay
     rests: Backoff = field(default_factory=lambda: Backoff(1.5, 4096))  # In cycles.
     due: float = 0.0
-    had_friends: bool = False
+    friends: int = 0  # At the last look.
+    eager: int = EAGER
 
     def begin_again(self) -> None:
         self.rests.reset()
-        self.due = 0.0
+        self.due, self.eager = 0.0, EAGER
 
 
 class SearchService:
@@ -104,12 +106,16 @@ class SearchService:
         """A lone member searches ever more rarely. One with few friends makes sure, just once."""
         one = self._advertised[key]
         friends = sum(link.confirmed for link in one.overlay.friendships.values())
-        if one.had_friends and not friends:
+        if friends < one.friends:  # That friend may have held the room together.
             one.begin_again()
-        one.had_friends = bool(friends)
+        one.friends = friends
         wanted = not friends or (friends < ENOUGH_MEMBERS and one.rests.tries < 2)
         if wanted and now >= one.due:
-            one.due = now + one.rests.next() * self._node.cycle
+            if one.eager and not friends:
+                one.eager -= 1
+                self._searcher.stop(key)
+            else:
+                one.due = now + one.rests.next() * self._node.cycle
             self._searcher.start(key)
 
     def _name_of(self, key: bytes) -> str | None:
