@@ -41,6 +41,11 @@ class Places(dict[bytes, Place]):
     def invited(self) -> list[bytes]:
         return [id for id, place in self.items() if place.invited]
 
+    def drawn_or(self, score: float) -> list[bytes]:
+        """Return the friends that were drawn at random, and those that earn at least this score."""
+        good = {id for id, earned in self.scores().items() if at_most(score, earned)}
+        return [id for id, place in self.items() if place.drawn or id in good]
+
     def spare(self) -> bytes | None:
         """Return the oldest friend that this peer invited, if it has invited more than it needs."""
         invited = self.invited()

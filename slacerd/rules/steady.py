@@ -159,8 +159,8 @@ class Steady(Slacer):
         places, coming = self._places, self._inviting.values()
         anchor = self._lacks_anchors()
         # Guests do not count, since whoever asks most gets the most of those places. But a peer
-        # below its aspiration is busy finding better friends than random ones.
-        counted = places.invited() if self._content else places
+        # below its aspiration should not trade any good friend for a random one.
+        counted = places.invited() if self._content else places.drawn_or(self.overlay.aspiration)
         if not anchor and len(counted) + len(coming) >= places.to_invite:
             return bool(coming)
         if self.overlay.cycles < self._next_draw:
@@ -281,11 +281,9 @@ class Steady(Slacer):
         if not self.welcomes(peer, group) or self._objection(peer, group, cooperative, relays):
             return
         at_leisure = self._content and len(places.invited()) >= places.to_invite
-        crowded = len(state.links) >= self.settings.view_size
-        if at_leisure and crowded and not (was_lost or place.anchor):
-            return  # A content peer's curiosity is no reason to push out another's friend.
-        if at_leisure and self._offences.did_harm(id):
-            return  # Nor to give up a friend of its own for one that has done it harm.
+        intrudes = len(state.links) >= self.settings.view_size and not (was_lost or place.anchor)
+        if at_leisure and (intrudes or self._offences.did_harm(id)):
+            return  # A content peer's curiosity should cost nobody a good friend.
         # A content peer swaps one link for another, or views would fill as time went by.
         if places.full or (at_leisure and places.spare()):
             overlay.unlink(places.weakest(overlay.aspiration) or b"")
