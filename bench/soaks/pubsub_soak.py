@@ -1,8 +1,9 @@
-"""Does `pubsub` deliver everything, and stay flat, while peers come and go?
+"""Do messages, rooms and calls keep working, and does memory stay flat, while peers come and go?
 
 Live peers share one process, on loopback, with the default settings. Half of them stay throughout,
 so that whatever leaks has time to show. In each cycle one of the others is killed without a word,
-and a stranger joins. Any peer may publish. The exit status is 1 if a target is missed.
+and a stranger joins. Any peer may publish. Each cycle also has a new room, and a call to a peer
+that is known only by its id. The exit status is 1 if a target is missed.
 
 Memory does grow a little for each origin that leaves, because a peer remembers its sequence for a
 day, to refuse replays. apps/pubsub/retired.py bounds that.
@@ -21,6 +22,7 @@ import trio
 from bench import say
 from bench.rig.targets import Figure, show
 from bench.soaks.churn import SLACK, trend
+from bench.soaks.errands import Errands
 from slacerd.apps import Cursors
 from slacerd.apps.loader import blueprints
 from slacerd.common.endpoint import Endpoint
@@ -43,6 +45,7 @@ class Member:
         self.peer, self.contact = peer, contact
         self.app = peer.node.overlays["pubsub"].app
         self.got = set()  # The ids that are yet to be judged.
+        self.calling = 0
         self._cursor = Cursors.START
 
     def read(self):
@@ -76,9 +79,12 @@ class Soak:
             member.peer.node.join(seed.contact)
 
     async def replace_one(self):
-        """A message that no friend has taken dies with its origin, so such a peer is spared."""
+        """A call, or a message that no friend has taken, dies with its peer. So that is spared."""
         passing = self.members[len(self.members) // 2 :]
-        leaver = self._rng.choice([one for one in passing if not one.app.relay.outlet.untaken])
+        free = [one for one in passing if not (one.calling or one.app.relay.outlet.untaken)]
+        if not free:
+            return
+        leaver = self._rng.choice(free)
         self.members.remove(leaver)
         self._pack.kill(leaver.peer)
         self.replaced += 1
@@ -108,14 +114,15 @@ class Soak:
 async def soak(cycles, peers, cycle):
     allow_open_files()
     process, series = psutil.Process(), {name: [] for name in SLACK}
-    async with open_pack() as pack:
-        run = Soak(pack, cycle)
+    async with open_pack() as pack, trio.open_nursery() as nursery:
+        run, errands = Soak(pack, cycle), Errands(nursery, Random(1), cycle)
         for _ in range(peers):
             await run.join()
         await trio.sleep(WARM_UP * cycle)
         cpu, began = time.process_time(), time.monotonic()
         for number in range(cycles):
             await run.replace_one()
+            errands.start_some(run.members[: peers // 2], run.members)
             await run.run_cycle(publishing=True)
             series["rss_kb"].append(process.memory_info().rss // 1000)
             series["descriptors"].append(process.num_fds())
@@ -125,10 +132,12 @@ async def soak(cycles, peers, cycle):
         busy = (time.process_time() - cpu) / (time.monotonic() - began)
         for _ in range(GRACE):
             await run.run_cycle(publishing=False)
+        nursery.cancel_scope.cancel()
     figures = [
         Figure("deliveries owed", run.owed, at_least=1),
         Figure("deliveries missing", run.missing, at_most=0),
         Figure("deliveries repeated", run.repeated, at_most=0),
+        *errands.figures(),
         Figure("peers replaced", run.replaced),
         Figure("share of a core", busy),
     ]

@@ -19,6 +19,7 @@ from slacerd.protocol.search import basics, helper, searcher
 from slacerd.protocol.search.basics import HOST, LOOK_UP, NOTHING, SPREAD
 from slacerd.wire.codec import decode
 from slacerd.wire.traversal_messages import Directions
+from tests.protocol.properties import LyingNeighbour
 from tests.wire.paths.internet import Internet, id_of, session
 
 TOKEN = b"12345678"
@@ -229,3 +230,10 @@ def test_searching_changes_nothing_that_the_papers_rule_does():
         return [(one.strategy, one.utility.value, one.friends()) for one in overlays]
 
     assert outcome(searching=True) == outcome(searching=False)
+
+
+def test_no_run_of_lies_misleads_a_search_or_gets_the_liar_into_a_room():
+    run = LyingNeighbour(Random(0).randbytes(4000)).run()
+    assert run.sent == set(SEARCHING)
+    assert run.found > 10
+    assert run.friendships > 100
