@@ -8,14 +8,15 @@ share that thread, since a hundred threads would spend their time waiting for th
 import asyncio
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future, InvalidStateError
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import trio
+from trio.lowlevel import spawn_system_task
 
 from slacerd.common.system import at_fork
-from slacerd.errors import PeerClosed
+from slacerd.errors import PeerClosed, SlacerdError
 
 T = TypeVar("T")
 
@@ -119,10 +120,10 @@ class TrioThread:
     def _submit(
         self, work: Callable[[], Awaitable[T]], scope: trio.CancelScope
     ) -> "asyncio.Future[T]":
-        future: Future[T] = Future()
-        if not self.run_soon(lambda: _start(work, scope, future)):
+        future: asyncio.Future[T] = self._loop.create_future()
+        if not self.run_soon(lambda: spawn_system_task(self._do, work, scope, future, name="call")):
             future.set_exception(PeerClosed())
-        return asyncio.wrap_future(future)
+        return future
 
     def run_soon(self, function: Callable[[], object]) -> bool:
         """Returns False if the thread has ended."""
@@ -135,16 +136,42 @@ class TrioThread:
     # The rest runs in the thread.
 
     async def call_back(self, work: Callable[[], Awaitable[T]]) -> T:
+        tasks: list[asyncio.Task[T]] = []
+        done = trio.Event()
+
         async def task() -> T:
             return await work()
 
-        future, done = asyncio.run_coroutine_threadsafe(task(), self._loop), trio.Event()
-        future.add_done_callback(lambda _: self.run_soon(done.set))
+        def start() -> None:
+            tasks.append(self._loop.create_task(task()))
+            tasks[0].add_done_callback(lambda _: self.run_soon(done.set))
+
+        self._loop.call_soon_threadsafe(start)
         try:
             await done.wait()
+        except BaseException:
+            self._tell_program(lambda: tasks[0].cancel())
+            raise
+        if tasks[0].cancelled():
+            raise SlacerdError("the program's own task was cancelled")
+        return tasks[0].result()
+
+    async def _do(
+        self, work: Callable[[], Awaitable[T]], scope: trio.CancelScope, future: "asyncio.Future[T]"
+    ) -> None:
+        settle: Callable[[Any], None] = future.set_exception
+        outcome: object = PeerClosed
+        try:
+            with scope:
+                outcome, settle = await work(), future.set_result
+        except Exception as error:
+            outcome = error
         finally:
-            future.cancel()
-        return future.result()
+            self._tell_program(lambda: future.done() or settle(outcome))
+
+    def _tell_program(self, function: Callable[[], object]) -> None:
+        with suppress(RuntimeError):  # Its loop has closed.
+            self._loop.call_soon_threadsafe(function)
 
     def _live(self) -> None:
         try:
@@ -157,21 +184,6 @@ class TrioThread:
     async def _main(self) -> None:
         self._token.set_result(trio.lowlevel.current_trio_token())
         await self._closing.wait()
-
-
-def _start(work: Callable[[], Awaitable[T]], scope: trio.CancelScope, future: Future[T]) -> None:
-    async def task() -> None:
-        with suppress(InvalidStateError):  # The caller has stopped waiting.
-            try:
-                with scope:
-                    future.set_result(await work())
-            except Exception as error:
-                future.set_exception(error)
-            finally:
-                if not future.done():
-                    future.set_exception(PeerClosed())
-
-    trio.lowlevel.spawn_system_task(task)
 
 
 _threads: dict[asyncio.AbstractEventLoop, TrioThread] = {}
