@@ -210,9 +210,6 @@ class Node:
             if link := overlay.friendships.get(id):
                 self.links[id] = link
 
-    def open(self, peer: Contact, then: Then, context: Any = None) -> int:
-        return self.requests.open(peer, self.now, then, context)
-
     def ask(
         self,
         peer: Contact,

@@ -39,7 +39,7 @@ def ask_while_dozing(lab, host, peer):
     while host.peer.deadline - lab.now < 0.35:
         lab.run(0.01)
     ended, host.node.now = [], lab.now
-    token = host.node.open(peer, lambda *_: ended.append(lab.now))
+    token = host.node.requests.open(peer, host.node.now, lambda *_: ended.append(lab.now), None)
     host.node.send(peer, GetState(token, "external"))
     return lab.now, ended
 

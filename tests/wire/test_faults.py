@@ -121,7 +121,9 @@ def test_a_full_ipv6_view_arrives(lab, view, name):
     host.overlay.name = name
     for number in range(view):
         host.overlay.links.hear(Contact(number.to_bytes(32), at(f"2001:db8:1::{number:x}")), 1)
-    token = asker.node.open(host.contact, lambda peer, answer, _: answers.append(answer))
+    token = asker.node.requests.open(
+        host.contact, asker.node.now, lambda peer, answer, _: answers.append(answer), None
+    )
     asker.node.send(host.contact, GetState(token, ""))
     lab.until(lambda: answers)
     assert isinstance(answers[0], State)

@@ -114,7 +114,9 @@ def test_a_challenge_that_answers_no_hello_is_refused(lab):
 
 def test_only_the_peer_that_was_asked_can_answer(lab):
     host, answers = lab.add(), []
-    token = host.node.open(lab.add().contact, lambda *answer: answers.append(answer))
+    token = host.node.requests.open(
+        lab.add().contact, host.node.now, lambda *answer: answers.append(answer), None
+    )
     assert Stranger(host).say([4, token, "pd", "defect", False, 9.0, []]) == ["unexpected_answer"]
     assert not answers
 

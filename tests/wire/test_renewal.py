@@ -64,7 +64,9 @@ def test_a_session_is_kept_for_the_node_only_while_the_other_end_keeps_it_too(
     host.transport.policy.also_keep = lambda: [other.id]
 
     def ask():
-        token = host.node.open(other.contact, lambda peer, answer, _: answers.append(answer))
+        token = host.node.requests.open(
+            other.contact, host.node.now, lambda peer, answer, _: answers.append(answer), None
+        )
         host.node.send(other.contact, GetState(token, ""))
 
     ask()

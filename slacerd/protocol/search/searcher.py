@@ -113,7 +113,9 @@ class Searcher:
             limit = ASKED_IF_LARGE if large else ASKED + min(silent, REPLACED)
         if len(asked) >= limit:
             return
-        fresh = [one for one in basics.neighbours(node, self._rng, search.key) if one.id not in asked]
+        fresh = [
+            one for one in basics.neighbours(node, self._rng, search.key) if one.id not in asked
+        ]
         to = [(peer, SPREAD) for peer in fresh[: limit - len(asked)]]
         asked.update(peer.id for peer, _ in to)
         if first:

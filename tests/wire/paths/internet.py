@@ -83,7 +83,9 @@ class Internet:
         """Whether a question from one friend to the other is answered."""
         node, answers = a.node, []
         node.now, friend = self.network.now, node.links[id_of(b)].peer
-        token = node.open(friend, lambda peer, answer, context: answers.append(answer))
+        token = node.requests.open(
+            friend, node.now, lambda peer, answer, context: answers.append(answer), None
+        )
         node.send(friend, m.GetState(token, ""))
         self.until(lambda: answers, within=2)
         return answers[0] is not None
