@@ -6,7 +6,7 @@ is for plug-ins.
 
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ANYONE",
