@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, get_args
 
 import trio
 
+from slacerd.common.system import SMALLEST_READ
 from slacerd.net import sockaddr
 from slacerd.net.routes import PortRoutes
 from slacerd.net.visit import timeout_of
@@ -114,7 +115,7 @@ async def _exchange(
                 if not message:
                     return b""
                 await sock.send(message)
-                return await sock.recv(16)
+                return await sock.recv(max(16, SMALLEST_READ))
         except OSError as error:
             return error
     return None
