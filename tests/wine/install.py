@@ -30,7 +30,7 @@ PROGRAMS = {
     "micromamba": "it fetches Windows's Python from conda-forge",
 }
 # pip judges a dependency's marker by the system that it runs on, so those for Windows are named.
-FOR_WINDOWS = ["cffi", "colorama"]
+FOR_WINDOWS = ["cffi", "colorama", "tzdata"]
 
 
 def missing():
