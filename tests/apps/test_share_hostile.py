@@ -167,6 +167,8 @@ async def test_the_start_of_a_hash_must_fit_one_file_that_was_found_or_begun(add
 
 async def test_one_friend_can_cause_only_so_many_look_ups_in_a_cycle(add):
     me = await add({f"img-{number}.jpg": b"%d" % number for number in range(2000)})
+    while len(await me.call("list")) < 2000:  # On a slow disk, that takes several scans.
+        pass
     rng, friends = Random(1), [Contact(bytes([n]) * 32, b"") for n in range(100, 200)]
 
     def ask(friend, query="jpg" + " g" * 97 + " ~"):

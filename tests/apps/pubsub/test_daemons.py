@@ -2,6 +2,7 @@
 
 import json
 import signal
+import sys
 import urllib.request
 from contextlib import ExitStack
 
@@ -40,7 +41,8 @@ def test_subscribe_prints_what_publish_sent_on_another_daemon(pair):
         for text in "hello", "two\nlines \x1b[2J", "\udcff":
             assert invoke("publish", "room", text, "--control", a.control).returncode == 0
         assert reader.wait() == 0
-        assert reader.stdout.splitlines() == ["hello", r"two\nlines \x1b[2J", "base64:/w=="]
+        raw = "7bO/" if sys.platform == "win32" else "/w=="  # Its arguments are UTF-16, not bytes.
+        assert reader.stdout.splitlines() == ["hello", r"two\nlines \x1b[2J", f"base64:{raw}"]
 
 
 def test_json_gives_the_id_the_origin_and_the_text(pair):

@@ -11,7 +11,7 @@ from slacerd.control.http import api
 from slacerd.control.http import server as connections
 from slacerd.control.http.server import HttpLimits
 from slacerd.errors import Busy
-from tests.control.http.web import ask, call, connect, served
+from tests.control.http.web import ask, call, connect, opened, served
 from tests.control.server import LINKS, Server
 from tests.support import eventually
 
@@ -178,5 +178,7 @@ def test_a_client_that_does_not_read_makes_room_for_one_that_does(server, monkey
     size = 2 << 20  # Six times that in JSON.
     with connect(server.address, post("zeros", b"[%d]" % size)) as deaf:
         assert deaf.recv(12) == b"HTTP/1.1 200"
-        assert call(server.address, "zeros", [size]).json == {"text": "\0" * size}
+        with opened(server.address, "POST", "/v1/methods/zeros", f"[{size}]") as answer:
+            server.run(lambda: None)  # Reading while the server writes might leave no backlog.
+            assert json.load(answer) == {"text": "\0" * size}
         assert len(rest(deaf)) < 6 * size

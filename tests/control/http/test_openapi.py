@@ -46,6 +46,7 @@ def test_schemathesis_finds_no_fault(tmp_path, monkeypatch):
         env = {
             "SCHEMATHESIS_HOOKS": "tests.control.http.fuzz_hooks",
             "PYTHONPATH": ROOT,
+            "PYTHONIOENCODING": "utf-8",  # Its output does not fit Windows's code page.
             "no_proxy": "*",
         }
         command = (sys.executable, "-c", "from schemathesis.cli import schemathesis as run; run()")
