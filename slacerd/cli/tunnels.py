@@ -41,7 +41,9 @@ async def serve_callers(
                 local = await trio.open_tcp_stream(*service)
                 cause = ""
         except OSError as error:
-            cause = str(getattr(first_failure(error.__cause__ or error), "strerror", error))
+            first = first_failure(error.__cause__ or error)
+            refused = isinstance(first, ConnectionRefusedError)  # "Unknown error" on Windows.
+            cause = "Connection refused" if refused else str(getattr(first, "strerror", error))
         if cause:
             warn(f"{caller} called, but {service} cannot be reached: {cause}; is it running?")
             socket.socket.close(stream)  # Its own `close` would end it as if it were whole.
