@@ -57,6 +57,7 @@ def build(only: str | None = None) -> typer.Typer:
 
 def main() -> None:
     system.prepare_output()
+    system.treat_break_as_interrupt()
     sys.exit(_run(sys.argv[1:] or ["--help"]))
 
 

@@ -19,11 +19,13 @@ LINUX = sys.platform == "linux"
 # The process.
 STOP_SIGNALS = _this.STOP_SIGNALS
 HANG_UP_SIGNALS = _this.HANG_UP_SIGNALS
+BREAK_SIGNALS = _this.BREAK_SIGNALS
 LONGEST_WAIT = _this.LONGEST_WAIT
 allow_open_files = _this.allow_open_files
 cores = _this.cores
 real_time = _this.real_time
 thread_time = _this.thread_time
+treat_break_as_interrupt = _this.treat_break_as_interrupt
 wait_for_parent = _this.wait_for_parent
 worker_context = _this.worker_context
 

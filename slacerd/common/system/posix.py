@@ -24,12 +24,17 @@ if TYPE_CHECKING:
 
 STOP_SIGNALS: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM)
 HANG_UP_SIGNALS: tuple[int, ...] = (signal.SIGHUP,)
+BREAK_SIGNALS: tuple[int, ...] = ()  # Like SIGINT, a key sends them to a console's every process.
 LONGEST_WAIT: float | None = None  # Seconds for one blocking call, if Ctrl-C is to be noticed.
 
 # Seconds, which go on while the machine is suspended. Linux's monotonic clock stops then, and its
 # boot time does not. On macOS this constant counts a suspend, though `time.monotonic` does not.
 real_time = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 thread_time = time.thread_time  # Fine enough to time a millisecond's work.
+
+
+def treat_break_as_interrupt() -> None:
+    """Make BREAK_SIGNALS do whatever Ctrl-C does at the time."""
 
 
 def allow_open_files() -> int:

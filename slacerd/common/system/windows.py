@@ -29,10 +29,16 @@ assert sys.platform == "win32"
 
 STOP_SIGNALS: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM, signal.SIGBREAK)
 HANG_UP_SIGNALS: tuple[int, ...] = ()
+BREAK_SIGNALS: tuple[int, ...] = (signal.SIGBREAK,)
 LONGEST_WAIT = 0.2  # Python sees Ctrl-C only between two calls.
 
 # The other clocks tick only every 16 ms. This one also counts a suspend.
 real_time = thread_time = time.perf_counter
+
+
+def treat_break_as_interrupt() -> None:
+    with suppress(ValueError):  # This is not the main thread.
+        signal.signal(signal.SIGBREAK, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def allow_open_files() -> int:

@@ -19,14 +19,15 @@ from typing import Any, BinaryIO
 
 import cloudpickle  # type: ignore[import-untyped]
 
-from slacerd.common.system import LONGEST_WAIT, cores
+from slacerd.common.system import BREAK_SIGNALS, LONGEST_WAIT, cores
 from slacerd.errors import InputError, SlacerdError
 from slacerd.lab.library.runs import UnusedInput
 
 Result = dict[str, Any]
 
 # The caller alone answers Ctrl-C, and ends its workers.
-_WORKER = f"""import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)
+_WORKER = f"""import signal
+for number in signal.SIGINT, *{list(map(int, BREAK_SIGNALS))}: signal.signal(number, signal.SIG_IGN)
 import sys; sys.path[:] = sys.argv[1:]
 from {__name__} import serve; serve()"""
 

@@ -10,6 +10,7 @@ import socket
 import trio
 
 from slacerd.apps.loader import BUILT_IN, load
+from slacerd.common.system import BREAK_SIGNALS
 from slacerd.daemon.logs import configure_logs
 from slacerd.lab.live.worker import WorkerPeers, work
 from slacerd.net.pack import open_pack
@@ -19,7 +20,8 @@ REHEARSAL = 0.1  # Seconds.
 
 
 def main(listener: socket.socket, token: str, classes: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The harness decides when to stop.
+    for number in signal.SIGINT, *BREAK_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # The harness decides when to stop.
     configure_logs("warning")  # Only on Linux has `preload` run.
     os.dup2(2, 1)  # Standard output is the harness's own.
     parent = multiprocessing.parent_process()
