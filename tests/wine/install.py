@@ -30,7 +30,8 @@ PROGRAMS = {
     "micromamba": "it fetches Windows's Python from conda-forge",
 }
 # pip judges a dependency's marker by the system that it runs on, so those for Windows are named.
-FOR_WINDOWS = ["cffi", "colorama", "tzdata"]
+# So is pip itself, with which a test installs a plug-in.
+FOR_WINDOWS = ["cffi", "colorama", "tzdata", "pip"]
 
 
 def missing():
