@@ -1,6 +1,7 @@
 """What most tests need. bench/rig/processes.py explains how to start real daemons."""
 
 import contextlib
+import sys
 
 from bench.rig.processes import (
     CYCLE,
@@ -17,6 +18,7 @@ from slacerd.common.log import log
 
 __all__ = [
     "CYCLE",
+    "NOT_UTF_8",
     "PATIENCE",
     "SLACERD",
     "Daemon",
@@ -27,6 +29,9 @@ __all__ = [
     "invoke",
     "slacerd",
 ]
+
+# The bytes of the argument "\udcff", in base64. On Windows an argument is UTF-16, and not bytes.
+NOT_UTF_8 = "7bO/" if sys.platform == "win32" else "/w=="
 
 
 @contextlib.contextmanager

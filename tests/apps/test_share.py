@@ -192,7 +192,9 @@ def test_a_folder_that_is_renamed_is_a_fault_until_it_is_made_again(ends, tmp_pa
         me.folder.rename(tmp_path / "elsewhere")
         assert share(me, "list").stdout == ""
         eventually(lambda: any("--share-folder" in fault for fault in me.status()["faults"]))
-        assert "No such file" in share(me, "get", hash).stderr
+        with pytest.raises(FileNotFoundError) as gone:  # Each system has its own words for it.
+            me.folder.stat()
+        assert gone.value.strerror in share(me, "get", hash).stderr
 
         me.folder.mkdir()
         offer(me, "new", 2)

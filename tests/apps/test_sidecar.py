@@ -11,7 +11,7 @@ import pytest
 
 from slacerd.client import Client
 from slacerd.protocol.messages import MAX_PAYLOAD
-from tests.support import PATIENCE, Daemon, Process, eventually, invoke
+from tests.support import NOT_UTF_8, PATIENCE, Daemon, Process, eventually, invoke
 
 ROOT = Path(__file__).parents[2]
 STILL = ("--m", 0, "--mr", 0)
@@ -38,12 +38,12 @@ def test_the_commands_make_a_sidecar(pair):
         assert follower.wait() == 0
         state, text, binary = map(json.loads, follower.stdout.splitlines())
     assert [link["id"] for link in state["links"]] == [pair.id]
-    assert (text["id"], text["text"], binary["base64"]) == (pair.id, "\x1b[2Jhé", "/w==")
+    assert (text["id"], text["text"], binary["base64"]) == (pair.id, "\x1b[2Jhé", NOT_UTF_8)
 
     kept = len(pair.call("events", "start", 0, "chat", 1)["events"])
     shown = invoke("events", *where, "--earlier", "--count", kept).stdout
     assert r"\x1b[2Jhé" in shown
-    assert "base64:/w==" in shown
+    assert f"base64:{NOT_UTF_8}" in shown
 
     assert invoke("report", *where, "2.5", "--friend", pair.id[:8]).returncode == 0
     pair.until(lambda: pair.status("chat", 1)["utility"] == 2.5)

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import sys
 import urllib.request
 from contextlib import ExitStack
 
@@ -10,7 +9,7 @@ import pytest
 
 from slacerd.client import Client, RemoteError
 from tests.promises.conftest import release_0_2  # noqa: F401
-from tests.support import PATIENCE, Daemon, Process, eventually, invoke
+from tests.support import NOT_UTF_8, PATIENCE, Daemon, Process, eventually, invoke
 
 APP = ("--app", "pubsub")
 
@@ -41,8 +40,8 @@ def test_subscribe_prints_what_publish_sent_on_another_daemon(pair):
         for text in "hello", "two\nlines \x1b[2J", "\udcff":
             assert invoke("publish", "room", text, "--control", a.control).returncode == 0
         assert reader.wait() == 0
-        raw = "7bO/" if sys.platform == "win32" else "/w=="  # Its arguments are UTF-16, not bytes.
-        assert reader.stdout.splitlines() == ["hello", r"two\nlines \x1b[2J", f"base64:{raw}"]
+        lines = reader.stdout.splitlines()
+        assert lines == ["hello", r"two\nlines \x1b[2J", f"base64:{NOT_UTF_8}"]
 
 
 def test_json_gives_the_id_the_origin_and_the_text(pair):
