@@ -139,6 +139,8 @@ class Steady(Slacer):
     def on_found(self, peer: Contact) -> None:
         """A peer that has friends enough still invites one now and then, so that halves merge."""
         overlay, places = self.overlay, self._places
+        if not places:  # The last invitation may merely have been lost.
+            self._resting.pop(peer.id, None)
         if not (overlay.cooperative and self._may_invite(peer)):
             return
         self._may_lack_friends = True

@@ -21,7 +21,7 @@ from slacerd.protocol.search.helper import SearchHelper, is_in_scope
 from slacerd.protocol.search.searcher import ENOUGH_MEMBERS, Searcher
 
 MAX_CACHED = 256
-EAGER = 3  # Searches that a lone member makes with no rest between them.
+EAGER = 5  # Searches that a lone member makes with no rest between them.
 
 Then = Callable[[Contact | None], None]
 
