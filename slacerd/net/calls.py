@@ -102,7 +102,7 @@ class CallServer:
                 while rest := stream.write(rest, then_eof=True):
                     await call.wait()
                 raw.close()
-                self._answered.append(stream)
+                self._remember(stream)
                 answered = True
         except SlacerdError as error:
             raw.abort(type(error))
@@ -111,6 +111,13 @@ class CallServer:
             if not answered:
                 raw.abort()
             self._hold(call, 0)
+
+    def _remember(self, stream: TrioStream) -> None:
+        """Let go of the replies that have arrived, since each keeps its connection in memory."""
+        answered = self._answered
+        while answered and (answered[0].raw.delivered or answered[0].raw.error):
+            answered.popleft()
+        answered.append(stream)
 
     async def _read(self, call: "_Answering") -> bytes:
         request, raw = bytearray(), call.stream.raw

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import itertools
 import logging
 import subprocess
@@ -13,6 +14,7 @@ import trio
 import slacerd
 from slacerd import ANYONE, InputError
 from slacerd.net import calls
+from slacerd.net.streams import TrioStream
 from tests.support import CYCLE, PATIENCE
 
 local = partial(slacerd.open_peer, listen="127.0.0.1:0", cycle=CYCLE, apps=["external"])
@@ -278,6 +280,22 @@ async def test_large_requests_wait_for_room_and_too_large_ones_are_refused(monke
         with pytest.raises(slacerd.StreamRefused):
             async with b.connect(a.id, "count") as stream:
                 await stream.send(LARGE)
+
+
+async def test_a_service_keeps_nothing_of_calls_that_are_over():
+    async def echo(caller, payload):
+        return payload
+
+    def held():
+        gc.collect()
+        return sum(type(one) is TrioStream for one in gc.get_objects())
+
+    local = partial(slacerd.open_peer, listen="127.0.0.1:0", apps=["external"])
+    async with local() as a, local() as b, b.serve("echo", echo, allow=[a.id]):
+        before = held()
+        for _ in range(50):
+            assert await a.call(f"{b.id}@{b.address}", "echo", b"?") == b"?"
+        assert held() - before < 10
 
 
 async def test_mistakes_get_an_error_that_names_the_fix():
