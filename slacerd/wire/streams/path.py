@@ -163,7 +163,8 @@ class StreamPath:
         latest = self._transport.session(self._id)
         alive = latest is not None and latest.heard > now - PATIENCE * timeout  # But overloaded.
         if not self.answered and waited >= (GIVE_UP if alive else PATIENCE * timeout):
-            self._owner.end(PeerNotFound(f"peer {peer} does not answer; check that it is running"))
+            fix = "check that it is running, and that its --members, if any, lists this peer"
+            self._owner.end(PeerNotFound(f"peer {peer} does not answer; {fix}"))
         elif waited >= GIVE_UP:
             self._owner.end(StreamLost(f"peer {peer} has not answered for {GIVE_UP:g} s"))
         else:
