@@ -62,7 +62,7 @@ class StreamConnection:
         self._table = table
         self._clock = table.transport.clock
         self._quic: QuicConnection | None = None
-        self._ended = self._in_turn = False
+        self._ended = self._in_turn = self._refused = False
         self._hurry = False  # Whether what could wait has waited long enough.
         self._can_send = False  # Whether the last turn sent all that there was.
         self._held_back = False  # Whether QUIC has bytes that it could not send yet.
@@ -105,10 +105,12 @@ class StreamConnection:
             if not answer.name:  # Otherwise it is a late answer to an earlier request.
                 path.answered = False  # So that it is not told what it has just told us.
                 self.end(StreamLost(f"peer {self.remote.hex()[:8]} has stopped or restarted"))
-        elif refused := [stream for stream in mux.waiting if stream.name == answer.name]:
+        else:
+            self._refused = True
+            refused = [stream for stream in mux.waiting if stream.name == answer.name]
             for stream in refused:
                 mux.fail(stream, formats.failure(answer.status, self.remote, stream.name))
-            if mux.waiting:
+            if refused and mux.waiting:
                 path.probe(now)
             self.wake()
 
@@ -210,9 +212,11 @@ class StreamConnection:
         elif self._quic and not self.idle:
             self._later.set_earlier(now + RETRY)
             path.probe(now)
+        # A handshake that is on its way is kept, or its packets could spoil the next connection's.
+        useless = not path.answered and (self._quic is None or self._refused)
         if not self.idle:
             self.idle_since = math.inf
-        elif not path.answered or now >= self.idle_since + self._linger:
+        elif useless or now >= self.idle_since + self._linger:
             self.end(StreamLost("the connection was idle"))
         else:
             self.idle_since = min(self.idle_since, now)

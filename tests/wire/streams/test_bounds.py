@@ -129,6 +129,17 @@ def test_streams_that_open_close_and_break_at_random_never_lie(seed, loss):
     HonestStreams(Random(seed).randbytes(100), loss, seed).run()
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_stream_that_is_broken_off_as_it_opens_does_not_spoil_the_next(seed):
+    net, (a, b) = town("public", "public", seed=seed)
+    offer(b)
+    first = connect(a, b, b"first")
+    net.run(0.001)
+    first.raw.abort()
+    net.run(0.001)
+    echoed(net, connect(a, b, b"second"), b"second", within=3)
+
+
 def test_a_caller_that_breaks_the_rules_harms_only_itself():
     drops = Counter()
     for seed in range(4):
