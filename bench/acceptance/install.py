@@ -29,7 +29,8 @@ import importlib, pathlib, slacerd
 package = pathlib.Path(slacerd.__file__).parent
 for file in package.rglob("[!_]*.py"):
     name = ".".join(file.relative_to(package.parent).with_suffix("").parts)
-    if not name.startswith(("slacerd.lab.paper.", "slacerd.lab.sim.cycle.")):
+    elsewhere = ("slacerd.lab.paper.", "slacerd.lab.sim.cycle.", "slacerd.common.system.windows")
+    if not name.startswith(elsewhere):
         importlib.import_module(name)
 """
 PATIENT = ("--wait-for-daemon", "60")
