@@ -19,8 +19,8 @@ from slacerd.wire.carrier import MAX_DATAGRAM, MAX_PACKET
 MAX_INCOMING = 256
 MAX_PER_HOST = 64  # Of other hosts; this one may use them all.
 MAX_OUTGOING = 256
-MAX_UNSENT = 512 << 10  # Bytes for one connection,
-MAX_BACKLOG = 8 << 20  # and for all. Past this each may still hold a frame, so none is starved.
+MAX_UNSENT = 3 << 20  # Bytes for one connection. It fits all the blocks that `share` asks for.
+MAX_BACKLOG = 8 << 20  # For all. Past this each may still hold a frame, so none is starved.
 MAX_STRIKES = 64  # Frames in a row that hold no authentic message.
 BLOCKED_AFTER = 3  # Connections in a row that a large message needed, and that could not be made.
 

@@ -345,7 +345,7 @@ async def test_bytes_that_wait_for_tcp_are_bounded_and_starve_no_other_connectio
         closed = [held.enter_context(socket.socket()) for _ in range(41)]
         for sock in closed:
             sock.bind(("127.0.0.1", 0))
-            for _ in range(20):
+            for _ in range(60):
                 port.send_frame(packet, b"", sockaddr.packed(sock.getsockname()))
         waiting = [len(connection.unsent) for connection in port.tcp._connections.values()]
         assert len(waiting) == 40

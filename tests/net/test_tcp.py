@@ -1,9 +1,11 @@
-"""A TCP connection's idle timer, in virtual time."""
+"""A TCP connection's queue and its idle timer, in virtual time."""
 
 from collections import Counter
 
 import trio
 
+from slacerd.apps.share.blocks import MAX_WINDOW
+from slacerd.apps.share.messages import BLOCK
 from slacerd.common.endpoint import Endpoint
 from slacerd.net.tcp import IDLE_OUTGOING, TcpPool, _TcpConnection
 
@@ -31,3 +33,12 @@ async def test_a_connection_is_not_idle_until_its_queue_has_drained(autojump_clo
         await pool._converse(SlowStream(), connection)
     assert not connection.unsent
     assert trio.current_time() == 50 + IDLE_OUTGOING
+
+
+async def test_a_queue_takes_all_the_blocks_that_share_may_ask_for_at_once(nursery):
+    drops = Counter()
+    pool = TcpPool(nursery, Endpoint("127.0.0.1", 0), lambda packet, source: True, drops, 1)
+    pool._connections[b"there"] = _TcpConnection(b"there", IDLE_OUTGOING)
+    for _ in range(MAX_WINDOW):
+        pool.send(bytes(BLOCK + 200), b"there", b"")
+    assert not drops

@@ -18,7 +18,7 @@ from slacerd.apps.pubsub.friends import Friend
 from slacerd.apps.pubsub.gaps import Gaps
 
 MAX_OFFERED = 1024  # Wanted messages that one friend was the first to announce.
-# Bytes awaited from one friend: half of what its TCP queue holds. A small message counts as a
+# Bytes awaited from one friend: half of what its session's queue holds. A small message counts as a
 # 64th of that, since a socket's buffer holds few datagrams.
 MAX_AWAITED = 256 << 10
 SMALLEST = MAX_AWAITED // 64

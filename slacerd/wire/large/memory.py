@@ -7,7 +7,7 @@ messages and never finish them cannot keep anyone else's out.
 from collections import Counter
 from typing import Protocol
 
-MAX_FOR_SESSION = 512 << 10  # Bytes. A TCP connection may have as much unsent.
+MAX_FOR_SESSION = 512 << 10  # Bytes.
 MAX_FOR_HOST = 2 << 20
 MAX_IN_ALL = 8 << 20
 BOOKKEEPING = 256  # Bytes that a message counts for beyond its size.

@@ -13,8 +13,8 @@ import math
 OVERHEAD = 70  # Bytes that a packet counts for beyond its content.
 PIECE_COST = 800 + OVERHEAD
 INITIAL, SMALLEST, LARGEST = 18 * PIECE_COST, 3 * PIECE_COST, 512 * PIECE_COST  # Windows.
-# What a lone loss leaves of the window. TCP leaves half, but its packets are nearly twice as large. At
-# one rate of loss, this gives the two about the same bytes in a round trip.
+# What a lone loss leaves of the window. TCP leaves half, but its packets are nearly twice as large.
+# At one rate of loss, this gives the two about the same bytes in a round trip.
 AFTER_LOSS = 0.8
 REORDERING = 1.25  # Round trips for which a piece may be overtaken before it counts as lost.
 # Seconds. A busy process answers this late, even on a LAN.
