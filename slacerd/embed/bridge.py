@@ -167,7 +167,7 @@ class TrioThread:
         except Exception as error:
             outcome = error
         finally:
-            self._tell_program(lambda: future.done() or settle(outcome))
+            self._tell_program(lambda: None if future.done() else settle(outcome))
 
     def _tell_program(self, function: Callable[[], object]) -> None:
         with suppress(RuntimeError):  # Its loop has closed.
