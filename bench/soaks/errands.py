@@ -46,9 +46,8 @@ class Errands:
         """Only the id is given, so a caller that has not met that peer must search for it."""
         payload, caller.calling = os.urandom(CALL_SIZE), caller.calling + 1
         try:
-            self.failed_calls += (
-                await call(caller.peer, Contact(id, b""), "echo", payload) != payload
-            )
+            reply = await call(caller.peer, Contact(id, b""), "echo", payload)
+            self.failed_calls += reply != payload
         except SlacerdError as error:
             self.failed_calls += 1
             say(f"a call failed: {error}")

@@ -79,12 +79,11 @@ class Soak:
             member.peer.node.join(seed.contact)
 
     async def replace_one(self):
-        """A call, or a message that no friend has taken, dies with its peer. So that is spared."""
+        """A message that no friend has taken dies with its origin, so such a peer is spared."""
         passing = self.members[len(self.members) // 2 :]
-        free = [one for one in passing if not (one.calling or one.app.relay.outlet.untaken)]
-        if not free:
-            return
-        leaver = self._rng.choice(free)
+        leaver = self._rng.choice([one for one in passing if not one.app.relay.outlet.untaken])
+        while leaver.calling:  # Its calls would die with it.
+            await trio.sleep(self._cycle / 10)
         self.members.remove(leaver)
         self._pack.kill(leaver.peer)
         self.replaced += 1

@@ -177,7 +177,7 @@ def test_a_tiny_soak_replaces_peers_and_watches_the_workers():
 
 def test_a_tiny_soak_of_pubsub_replaces_peers_and_counts_deliveries():
     found = {figure.name: figure.value for figure in trio.run(pubsub_soak.soak, 8, 6, 0.1)}
-    assert found["peers replaced"] >= 1  # A peer with a call under way is spared.
+    assert found["peers replaced"] == 8
     assert found["deliveries owed in rooms"] == 3 * 8
     assert found["calls failed"] < found["calls"]
     assert found["deliveries owed"] >= 3 * 8 * pubsub_soak.PER_CYCLE
